@@ -1,0 +1,33 @@
+"""Ensemble data assimilation over MPI, with the same bits on any number of ranks.
+
+The names in ``__all__`` are the whole public interface. Each is imported on first use, so that
+``import pda`` starts neither MPI nor a BLAS thread pool.
+"""
+
+from importlib import import_module
+from typing import Any
+
+__version__ = "0.1.0"
+
+_PUBLIC = {
+    "Field": "pda.state.fields",
+    "Grid": "pda.state.grids",
+    "InputError": "pda.errors",
+    "Parameter": "pda.state.parameters",
+    "Points": "pda.state.grids",
+    "RunError": "pda.errors",
+    "SmoothField": "pda.state.smooth",
+    "analyze": "pda.experiment.arrays",
+    "run_experiment": "pda.experiment.library",
+}
+__all__ = sorted(_PUBLIC)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _PUBLIC:
+        raise AttributeError(f"module 'pda' has no attribute {name!r}")
+    return getattr(import_module(_PUBLIC[name]), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

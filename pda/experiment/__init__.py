@@ -1,0 +1,1 @@
+"""From an experiment file to objects, and the one forecast-analysis loop."""

@@ -1,0 +1,1 @@
+"""Readings, observation operators, error models, quality control and readers."""

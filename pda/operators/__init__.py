@@ -1,0 +1,1 @@
+"""Sparse operators and solvers; the only importer of petsc4py."""

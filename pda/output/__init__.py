@@ -1,0 +1,1 @@
+"""The result file, checkpoints and the report."""

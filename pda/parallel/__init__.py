@@ -1,0 +1,1 @@
+"""Ensemble layout, collectives and random streams; the only importer of mpi4py."""

@@ -1,0 +1,1 @@
+"""Fields, grids, bounds and smooth random fields."""

@@ -1,0 +1,101 @@
+"""Where a field's values lie: on a regular grid, or at scattered points."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pda.errors import InputError
+from pda.state.arrays import Floats, Ints
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A regular 1-D or 2-D grid. Arrays on it have the shape ``(nx,)`` or ``(ny, nx)``.
+
+    The first value lies at ``(x0, y0)``, and the domain ends half a spacing beyond the outermost values.
+    ``dy`` defaults to ``dx``. ``periodic`` is one switch, or a pair for x and y.
+    """
+
+    nx: int
+    ny: int | None = None
+    dx: float = 1.0
+    dy: float | None = None
+    x0: float = 0.0
+    y0: float = 0.0
+    periodic: bool | tuple[bool, bool] = False
+
+    def __post_init__(self) -> None:
+        if min(self.shape) < 1 or not all(0 < step < np.inf for step in self.spacing):
+            raise InputError(f"{self} needs at least one point, and a positive spacing, along each axis.")
+
+    @property
+    def ndim(self) -> int:
+        return 1 if self.ny is None else 2
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.nx,) if self.ny is None else (self.ny, self.nx)
+
+    @property
+    def spacing(self) -> tuple[float, ...]:
+        """(dx,) or (dx, dy)."""
+        return (self.dx, self.dx if self.dy is None else self.dy)[: self.ndim]
+
+    @property
+    def origin(self) -> tuple[float, ...]:
+        """(x0,) or (x0, y0)."""
+        return (self.x0, self.y0)[: self.ndim]
+
+    @property
+    def axes(self) -> tuple[Floats, ...]:
+        """The coordinates (x,) or (x, y)."""
+        along = zip(self.origin, self.spacing, self.shape[::-1], strict=True)
+        return tuple(first + step * np.arange(count) for first, step, count in along)
+
+    @property
+    def periods(self) -> tuple[float, ...]:
+        """The period along (x,) or (x, y); 0 where the axis does not wrap."""
+        wraps = (self.periodic,) * 2 if isinstance(self.periodic, bool) else self.periodic
+        along = zip(self.spacing, self.shape[::-1], wraps, strict=False)
+        return tuple(step * count if wrap else 0.0 for step, count, wrap in along)
+
+    def positions(self, flat: Ints) -> Floats:
+        """Coordinates of the values at these flat indices, shape (len(flat), ndim), x first."""
+        cells = (flat,) if self.ny is None else (flat % self.nx, flat // self.nx)
+        return np.asarray(self.origin) + np.stack(cells, axis=-1) * np.asarray(self.spacing, dtype=float)
+
+
+@dataclass(frozen=True, eq=False)
+class Points:
+    """Scattered points: ``coordinates`` has a row (x,) or (x, y) for each value.
+
+    With ``spherical``, the rows are longitude and latitude in degrees, and distances are great-circle metres.
+    """
+
+    coordinates: Floats
+    spherical: bool = False
+
+    def __post_init__(self) -> None:
+        rows = np.asarray(self.coordinates, dtype=float)
+        rows = rows[:, None] if rows.ndim == 1 else rows
+        widths = (2,) if self.spherical else (1, 2)
+        if rows.ndim != 2 or rows.shape[1] not in widths or not np.isfinite(rows).all():
+            raise InputError(
+                f"Points needs finite rows of (x,) or (x, y), not an array of shape {rows.shape}."
+            )
+        object.__setattr__(self, "coordinates", rows)
+
+    @property
+    def ndim(self) -> int:
+        return self.coordinates.shape[1]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (len(self.coordinates),)
+
+    @property
+    def periods(self) -> tuple[float, ...]:
+        return (0.0,) * self.ndim
+
+    def positions(self, flat: Ints) -> Floats:
+        return self.coordinates[flat]

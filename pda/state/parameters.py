@@ -1,0 +1,46 @@
+"""Model parameters that are estimated along with the state."""
+
+from typing import Self
+
+import numpy as np
+from pydantic import NonNegativeFloat, PositiveFloat, model_validator
+
+from pda.settings import Settings
+from pda.state.arrays import Floats
+
+
+class Parameter(Settings):
+    """The prior of an estimated parameter.
+
+    It is normal about ``mean`` (by default the model's own value) with the standard deviation ``spread``.
+    With ``log`` the filter works on the logarithm: ``mean`` is then the median, and ``spread`` that of the
+    logarithm, so 0.3 is about 30%. Values stay within ``lower`` and ``upper``. ``drift`` is the standard
+    deviation of a random walk over one unit of time, which keeps the estimate open to change.
+    """
+
+    spread: PositiveFloat
+    mean: float | None = None
+    log: bool = False
+    lower: float | None = None
+    upper: float | None = None
+    drift: NonNegativeFloat = 0.0
+    units: str = ""
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        ordered = [value for value in (self.lower, self.mean, self.upper) if value is not None]
+        if ordered != sorted(ordered):
+            raise ValueError(f"lower, mean and upper must be in that order, not {ordered}.")
+        if self.log and any(value is not None and value <= 0 for value in (self.mean, self.upper)):
+            raise ValueError("with log = true, mean and upper must be positive.")
+        return self
+
+    def encode(self, value: float | None) -> float | None:
+        """The number that stands for ``value`` in the state; None for a bound that does not bind."""
+        if value is None or (self.log and value <= 0):
+            return None
+        return float(np.log(value)) if self.log else value
+
+    def decode(self, stored: Floats) -> Floats:
+        """The parameter's values, of those in the state."""
+        return np.clip(np.exp(stored) if self.log else stored, self.lower, self.upper)
