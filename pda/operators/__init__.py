@@ -1,1 +1,1 @@
-"""Sparse operators and solvers; the only importer of petsc4py."""
+"""Grids shared between ranks, sparse solves and transport, on an embedded back end or on PETSc."""
