@@ -1,0 +1,142 @@
+"""The [time] table, and the link between dates and the model's own time."""
+
+import re
+from dataclasses import dataclass
+from datetime import UTC, date, datetime, timedelta, timezone, tzinfo
+from typing import Any
+from zoneinfo import ZoneInfo, available_timezones
+
+from pydantic import field_validator
+
+from pda.errors import InputError, suggest
+from pda.settings import Settings
+
+EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+MICROSECONDS = {
+    "milliseconds": 1_000,
+    "seconds": 1_000_000,
+    "minutes": 60_000_000,
+    "hours": 3_600_000_000,
+    "days": 86_400_000_000,
+}
+_SPELLINGS = {
+    **{name: name for name in MICROSECONDS},
+    **{name[:-1]: name for name in MICROSECONDS},
+    **dict.fromkeys(("ms", "msec"), "milliseconds"),
+    **dict.fromkeys(("s", "sec", "secs"), "seconds"),
+    **dict.fromkeys(("min", "mins"), "minutes"),
+    **dict.fromkeys(("h", "hr", "hrs"), "hours"),
+    "d": "days",
+}
+
+
+def unit_named(word: str) -> str | None:
+    """The key of MICROSECONDS that ``word`` spells, if any."""
+    return _SPELLINGS.get(word.strip().lower())
+
+
+def fixed_offset(text: str) -> timedelta | None:
+    """The offset from UTC that Z, UTC, +01:00, -0530 or UTC+1 states; None for any other text."""
+    match = re.fullmatch(r"(?:Z|UTC?|GMT)? ?(?:([+-])(\d\d?):?([0-5]\d)?)?", text.strip().upper())
+    if not match or not text.strip() or int(match[2] or 0) > 18:
+        return None
+    offset = timedelta(hours=int(match[2] or 0), minutes=int(match[3] or 0))
+    return -offset if match[1] == "-" else offset
+
+
+def zone_named(name: str) -> tzinfo:
+    """A time zone from its name, such as Europe/Paris, or from a fixed offset."""
+    if (offset := fixed_offset(name)) is not None:
+        return timezone(offset)
+    try:
+        return ZoneInfo(name)
+    except (KeyError, ValueError, OSError):
+        hint = suggest(name, available_timezones())
+        hint = hint if hint.startswith("Did") else 'Give a name such as "Europe/Paris", or "+01:00".'
+        raise InputError(f"{name!r} is not a time zone. {hint}") from None
+
+
+def microseconds(moment: datetime) -> int:
+    """Microseconds from 1970 UTC. A moment with no zone is in UTC."""
+    return ((moment if moment.tzinfo else moment.replace(tzinfo=UTC)) - EPOCH) // timedelta(microseconds=1)
+
+
+class TimeSettings(Settings):
+    """The [time] table. ``start`` and ``end`` are model times, or dates; ``unit`` is the model's time unit."""
+
+    start: float | datetime = 0.0
+    end: float | datetime | None = None
+    unit: str = "seconds"
+
+    @field_validator("start", "end", mode="before")
+    @classmethod
+    def _number_or_date(cls, given: Any) -> Any:
+        if isinstance(given, date):
+            return given if isinstance(given, datetime) else datetime(given.year, given.month, given.day)
+        if isinstance(given, str):
+            for parse in (float, datetime.fromisoformat):
+                try:
+                    return parse(given.strip())
+                except ValueError:
+                    continue
+            raise ValueError("it should be a number, or a date such as 2024-03-01T06:00:00Z")
+        return given
+
+    @field_validator("unit")
+    @classmethod
+    def _known_unit(cls, word: str) -> str:
+        if unit := unit_named(word):
+            return unit
+        raise InputError(f"{word!r} is not a unit of time. {suggest(word, MICROSECONDS)}")
+
+
+@dataclass(frozen=True)
+class Clock:
+    """A run's span in model time. ``origin`` is the moment, in UTC, of model time 0, if the run is dated."""
+
+    start: float = 0.0
+    end: float | None = None
+    origin: datetime | None = None
+    unit: str = "seconds"
+
+    @classmethod
+    def of(cls, time: TimeSettings, earliest: datetime | None = None, zone: tzinfo = UTC) -> "Clock":
+        """Model time 0 is ``time.start`` if that is a date, or else the ``earliest`` dated reading.
+
+        A start or end that states no zone is in ``zone``.
+        """
+        origin = _in_utc(time.start, zone, "time.start") if isinstance(time.start, datetime) else earliest
+        start = 0.0 if isinstance(time.start, datetime) else time.start
+        end = time.end
+        if isinstance(end, datetime):
+            if origin is None:
+                raise InputError(f"{end} is a date, so time.start must be a date too.", "time.end")
+            end = cls(origin=origin, unit=time.unit).to_model_time(_in_utc(end, zone, "time.end"))
+        if end is not None and end < start:
+            first = origin if isinstance(time.end, datetime) and not start else start
+            raise InputError(f"{time.end} is before the start, {first}; give a later end.", "time.end")
+        return cls(start, end, origin, time.unit)
+
+    @property
+    def cf_units(self) -> str:
+        """The ``units`` attribute of a netCDF time. It is 1 for an undated run, whose unit is the model's."""
+        if self.origin is None:
+            return "1"
+        return f"{self.unit} since {self.origin.replace(tzinfo=None).isoformat(sep=' ')}"
+
+    def to_model_time(self, moment: datetime) -> float:
+        """The model time of a moment. One with no zone is in UTC."""
+        if self.origin is None:
+            raise InputError(f"{moment} is a date, so the start must be a date too.", "time.start")
+        return (microseconds(moment) - microseconds(self.origin)) / MICROSECONDS[self.unit]
+
+
+def _in_utc(moment: datetime, zone: tzinfo, key: str) -> datetime:
+    if moment.tzinfo is None:
+        moment = moment.replace(tzinfo=zone)
+        if moment.utcoffset() != moment.replace(fold=1).utcoffset():
+            raise InputError(f"the clocks change at {moment:%Y-%m-%d %H:%M} in {zone}; add its offset.", key)
+    try:
+        return moment.astimezone(UTC)
+    except OverflowError:
+        raise InputError(f"{moment} is outside the years 1 to 9999 in UTC.", key) from None
