@@ -62,29 +62,17 @@ def extremes(
 
 @_compiled
 def carry_momentum(
-    depth: Floats,
-    u: Floats,
-    v: Floats,
-    height_u: Floats,
-    height_v: Floats,
-    out: Floats,
-    ahead: int,
-    aside: int,
-    along: float,
-    across: float,
+    depth: Floats, u: Floats, along: Floats, across: Floats, out: Floats, ahead: int, aside: int
 ) -> None:
-    """Advection that conserves momentum (Stelling and Duinmeijer 2003); ``along`` is Δt/Δx.
+    """Advection that conserves momentum (Stelling and Duinmeijer 2003), by the water that passes the faces.
 
     The water that flows into the volume around a face mixes its velocity with that of the water that stays.
     """
     first, last, a, b = _span(depth, ahead, aside)
     for k in range(first, last):
         here = u[k]
-        flow = height_u[k] * here
-        back = along * (height_u[k - a] * u[k - a] + flow)
-        front = -along * (height_u[k + a] * u[k + a] + flow)
-        right = across * (height_v[k] * v[k] + height_v[k - a] * v[k - a])
-        left = -across * (height_v[k + b] * v[k + b] + height_v[k + b - a] * v[k + b - a])
+        back, front = along[k - a] + along[k], -(along[k + a] + along[k])
+        right, left = across[k] + across[k - a], -(across[k + b] + across[k + b - a])
         volume = depth[k] + depth[k - a] + back + front + right + left
         back, front, right, left = max(back, 0.0), max(front, 0.0), max(right, 0.0), max(left, 0.0)
         gain = back * (u[k - a] - here) + front * (u[k + a] - here)
@@ -172,6 +160,25 @@ def push(change: Floats, yielding: Floats, guess: Floats, ahead: int, factor: fl
     a = uint64(ahead)
     for k in range(a, uint64(len(change))):
         guess[k] -= factor * yielding[k] * (change[k] - change[k - a])
+
+
+@_compiled
+def weigh_pressure(
+    depth: Floats, bed: Floats, change: Floats, out: Floats, ahead: int, pressure: float, implicitness: float
+) -> None:
+    """Add what turns the push g∇η into g h∇η / h_new, with h and η at the same time in the step."""
+    a = uint64(ahead)
+    for k in range(a, uint64(len(depth))):
+        slope = (depth[k] + bed[k]) - (depth[k - a] + bed[k - a]) + implicitness * (change[k] - change[k - a])
+        rise = change[k] + change[k - a]
+        new = max(depth[k] + depth[k - a] + rise, abs(rise) + 1e-30)
+        out[k] += pressure * slope * (1 - implicitness) * rise / new
+
+
+@_compiled
+def revise(better: Floats, used: Floats, yielding: Floats, guess: Floats) -> None:
+    for k in range(len(guess)):
+        guess[k] += yielding[k] * (better[k] - used[k])
 
 
 @_compiled

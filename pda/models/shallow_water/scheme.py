@@ -45,9 +45,8 @@ class Faces:
         self.length, self.breadth = (geometry.dx, geometry.dy)[::order]
         inside = geometry.inside.ravel()
         self.passable = passable & np.roll(passable, self.ahead) & (inside | np.roll(inside, self.ahead))
-        self.velocity, self.guess, self.height, self.yielding, self.passing, self.coupling = np.zeros(
-            (6, inside.size)
-        )
+        self.velocity, self.advected, self.guess = np.zeros((3, inside.size))
+        self.height, self.yielding, self.passing, self.coupling = np.zeros((4, inside.size))
 
 
 class Scheme:
@@ -56,7 +55,7 @@ class Scheme:
     def __init__(self, settings: ShallowWaterSettings, geometry: Geometry) -> None:
         self.settings, self.geometry, self.domain = settings, geometry, geometry.domain
         self.bed, self.inside = geometry.bed.ravel(), geometry.inside.ravel()
-        self.depth, self._change, self._share = np.zeros((3, self.bed.size))
+        self.depth, self._change, self._scratch = np.zeros((3, self.bed.size))
         self._area = np.ones_like(self.bed)
         self._own = self.inside & (self.domain.pad(1.0).ravel() > 0)
         self._width = self.domain.padded_shape[1]
@@ -75,7 +74,7 @@ class Scheme:
 
     def clear(self) -> None:
         """Forget the last member."""
-        self.depth[:] = self._change[:] = 0.0
+        self.depth[:] = self._change[:] = self._scratch[:] = 0.0
         for faces in self.faces:
             faces.velocity[:] = faces.guess[:] = 0.0
 
@@ -98,14 +97,20 @@ class Scheme:
         dt = (end - time) / steps
         self._set_levels(time + self.settings.implicitness * dt)
         self._set_inflows(time + dt / 2, physics)
+        for faces in self.faces:
+            self._carry(faces, faces.velocity, dt)
         self._guess(x, y, y.velocity, dt, physics)
         # The new u turns v: a step forward and a step back, under which inertial circles keep their size.
         self._guess(y, x, x.guess if physics.coriolis else x.velocity, dt, physics)
         self._solve_surface(dt)
         for faces in self.faces:
-            self._carry(faces, dt)
+            self._carry(faces, faces.guess, dt)
+        if self.settings.advection == "momentum":
+            self._conserve_momentum(x, y, dt)
+            self._conserve_momentum(y, x, dt)
+        for faces in self.faces:
             faces.velocity, faces.guess = faces.guess, faces.velocity
-        kernels.move_water(self.depth, x.passing, y.passing, self.inside, self._width, self._share)
+        kernels.move_water(self.depth, x.passing, y.passing, self.inside, self._width, self._scratch)
         return end if steps == 1 else time + dt
 
     def _exchange(self, *flat: Floats) -> None:
@@ -165,9 +170,8 @@ class Scheme:
         strides, gravity = (faces.ahead, faces.aside), self.settings.gravity
         along, across = dt / faces.length, dt / faces.breadth
         if self.settings.advection == "momentum":
-            kernels.carry_momentum(
-                self.depth, u, other.velocity, height, other.height, guess, *strides, along, across
-            )
+            kernels.carry_momentum(self.depth, u, faces.passing, other.passing, faces.advected, *strides)
+            guess[:] = faces.advected
         else:
             kernels.trace_back(u, other.velocity, height, guess, *strides, along, across)
         if physics.viscosity:
@@ -187,18 +191,17 @@ class Scheme:
                 guess[opening.faces], faces.yielding[opening.faces] = u[opening.faces], 0.0
         self._exchange(guess, faces.yielding)
 
-    def _carry(self, faces: Faces, dt: float) -> None:
+    def _carry(self, faces: Faces, new: Floats, dt: float) -> None:
+        """Set the water that passes the faces, if their velocities end the step as ``new``."""
         implicitness = self.settings.implicitness
-        kernels.carry(
-            faces.height, faces.velocity, faces.guess, implicitness, dt / faces.length, faces.passing
-        )
+        kernels.carry(faces.height, faces.velocity, new, implicitness, dt / faces.length, faces.passing)
 
     def _solve_surface(self, dt: float) -> None:
         """Find the change of level, and correct the guessed velocities by its slope."""
         (x, y), change = self.faces, self._change
         gravity, implicit_dt = self.settings.gravity, self.settings.implicitness * dt
         for faces in self.faces:
-            self._carry(faces, dt)
+            self._carry(faces, faces.guess, dt)
             kernels.couple(
                 faces.height, faces.yielding, gravity * (implicit_dt / faces.length) ** 2, faces.coupling
             )
@@ -209,3 +212,17 @@ class Scheme:
             kernels.push(
                 change, faces.yielding, faces.guess, faces.ahead, gravity * implicit_dt / faces.length
             )
+
+    def _conserve_momentum(self, faces: Faces, other: Faces, dt: float) -> None:
+        """Redo advection and pressure with the step's own fluxes and depths.
+
+        The difference is of second order in smooth flow. Without it, a bore's speed depends on the time step.
+        """
+        better, pressure = self._scratch, self.settings.gravity * dt / faces.length
+        kernels.carry_momentum(
+            self.depth, faces.velocity, faces.passing, other.passing, better, faces.ahead, faces.aside
+        )
+        kernels.weigh_pressure(
+            self.depth, self.bed, self._change, better, faces.ahead, pressure, self.settings.implicitness
+        )
+        kernels.revise(better, faces.advected, faces.yielding, faces.guess)
