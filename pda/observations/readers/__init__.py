@@ -1,1 +1,16 @@
-"""Files of readings, as people have them."""
+"""Files of readings, as people have them. docs/readings.md describes the formats and the options."""
+
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from pda.observations.clock import Clock, TimeSettings
+    from pda.observations.readers.settings import FileSettings
+    from pda.observations.readings import Readings
+
+
+def read_readings(settings: "FileSettings", time: "TimeSettings") -> "tuple[Readings, Clock, list[str]]":
+    """All readings in file order and in model time, the run's clock, and notes to show the user."""
+    # Imported here so that `text` and `esri`, which every run uses, do not load the table readers.
+    from pda.observations.readers.files import read_files
+
+    return read_files(settings, time)

@@ -151,9 +151,14 @@ class FileSettings(FileOptions):
         return self
 
     def each_file(self) -> list[OneFile]:
-        """The files, each with the shared options filled in where it has none of its own."""
+        """The files, each with the shared options filled in where it has none of its own.
+
+        A file's ``model_fields_set`` is left to hold the options that are meant for it alone.
+        """
         shared = {name: getattr(self, name) for name in FileOptions.model_fields}
-        return [
-            entry.model_copy(update={k: v for k, v in shared.items() if k not in entry.model_fields_set})
-            for entry in self.file or []
-        ]
+        files = []
+        for entry in self.file or []:
+            own = {name: getattr(entry, name) for name in entry.model_fields_set}
+            alone = self.model_fields_set & set(shared) if len(self.file or []) == 1 else set()
+            files.append(OneFile.model_construct(alone | set(own), **shared | own))
+        return files

@@ -1,0 +1,86 @@
+"""The tables that USGS (RDB) and NOAA CO-OPS (CSV) serve."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+
+from pda.errors import InputError
+from pda.observations.readers.delimited import Series, assemble, find_roles, open_table
+from pda.observations.readers.numbers import Numbers
+from pda.observations.readers.source import Found, Source
+from pda.observations.readers.table import Table, read_table
+from pda.observations.readings import Readings
+
+USGS_HEADER = re.compile(r'^"?agency_cd\b', re.MULTILINE | re.IGNORECASE)
+NOAA_HEADER = re.compile(
+    r'\s*"?Date"?( Time"?|\s*[,;\t]\s*"?Time \(\w+\)"?)\s*[,;\t]\s*"?(Water Level|Predict)', re.I
+)
+# What USGS writes in place of a value: ice, equipment fault, seasonal gauge, backwater, and so on.
+_USGS_REASONS = ["Ice", "Eqp", "Ssn", "Bkw", "Dis", "Dry", "Fld", "Mnt", "Pr", "Rat", "Tst", "ZFl", "***"]
+
+
+def read_usgs(text: str, source: Source) -> Found:
+    """Each site has a table of its own, with a column for each series: NUMBER_PARAMETER[_STATISTIC]."""
+    options = source.options
+    starts = [match.start() for match in USGS_HEADER.finditer(text)]
+    tables, lines_before = [], 0
+    for before, start, end in zip([0, *starts], starts, [*starts[1:], len(text)], strict=False):
+        lines_before += text.count("\n", before, start)
+        roles = ("agency_cd", "site_no", "datetime")
+        tables.append(
+            read_table(text[start:end], source.path, options.separator, roles, (), source.notes, lines_before)
+        )
+    tables = [table for table in tables if len(table.lines) and _parameters(table)]
+    if not tables:
+        raise InputError(
+            f"{source.path} holds no USGS time series: no rows under agency_cd, site_no, datetime."
+        )
+    chosen = _choose(tables, source)
+    options = options.model_copy(update={"format": "usgs", "missing": [*options.missing, *_USGS_REASONS]})
+    parts = []
+    for table in tables:
+        series = [Series(c, None, chosen[c.heading]) for c in table.columns if c.heading in chosen]
+        headings = {"time": "datetime", "station": "site_no", "zone": "tz_cd"}
+        found = {role: column for role, heading in headings.items() if (column := table.find(heading))}
+        if "time" not in found:
+            raise table.lacks("datetime", "observations.format", "Only USGS time series can be read.")
+        if series:
+            parts.append(assemble(table, found, series, replace(source, options=options), False).readings)
+    return Found(Readings.join(parts), True)
+
+
+def _parameters(table: Table) -> list[str]:
+    return [column.heading for column in table.columns if re.fullmatch(r"\d+(_\d{5})+", column.heading)]
+
+
+def _choose(tables: list[Table], source: Source) -> dict[str, str | None]:
+    """The columns to read. A parameter's code stands for its column at every site."""
+    codes = {}
+    for table in tables:
+        short = [heading.partition("_")[2] for heading in _parameters(table)]
+        for heading, code in zip(_parameters(table), short, strict=True):
+            codes[heading] = heading if short.count(code) > 1 or heading in source.options.variables else code
+    source.refuse_keys("a USGS file (choose its series with `variables`)", "columns")
+    chosen = source.choose(
+        list(dict.fromkeys(codes.values())), lambda label, name: f"_{name}_" in f"_{label}_"
+    )
+    return {heading: chosen[code] for heading, code in codes.items() if code in chosen}
+
+
+def read_noaa(text: str, source: Source) -> Found:
+    """Sigma is the scatter of the samples behind a water level. It is the error unless the user gives one."""
+    table = open_table(text, source, "Water Level", "Sigma")
+    roles, options = find_roles(table, source), source.options
+    source.refuse_keys("a NOAA file (choose its column with `columns`)", "variables")
+    value = roles.get("value") or table.find("Water Level", "Verified", "Prediction")
+    if value is None or not {"time", "date"} & set(roles):
+        raise table.lacks("Date Time" if value else "Water Level", "observations.columns")
+    if not options.time_zone and re.search(r"\((LST|LDT)", " ".join(c.heading for c in roles.values())):
+        raise InputError(f"{source.path} is in local time; say which zone that is.", "observations.time_zone")
+    readings, dated = assemble(table, roles, [Series(value)], source, report_unread=False)
+    if (sigma := table.find("Sigma")) and "error" not in roles and options.error is None:
+        errors = Numbers([sigma, value], table.separator, options.decimal, options.missing).read(sigma)
+        readings = replace(readings, error=np.where(errors > 0, errors, np.nan))
+        source.note("each reading's error is its Sigma. To use another, set `error`.")
+    return Found(readings, dated)

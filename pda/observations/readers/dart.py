@@ -1,0 +1,107 @@
+"""DART observation sequences in their ASCII form: obs_seq.out and obs_seq.final."""
+
+import re
+from datetime import datetime
+from math import degrees, isfinite, nan, sqrt
+
+import numpy as np
+
+from pda.errors import InputError
+from pda.observations.clock import microseconds
+from pda.observations.readers.source import Found, Source
+from pda.observations.readers.table import Codes
+from pda.observations.readings import Readings
+
+_ORIGIN = microseconds(datetime(1601, 1, 1))
+_MISSING = -888888.0
+_START = re.compile(r"^ *OBS +\d+ *$", re.MULTILINE)
+Record = tuple[float, float, float, float, float, int, int]  # time, value, error, x, y, kind, line
+
+
+def is_dart(text: str) -> bool:
+    return text[:100].split()[:1] == ["obs_sequence"]
+
+
+def read_dart(text: str, source: Source) -> Found:
+    """The copy named "observation", with the root of its error variance, at longitude and latitude in degrees.
+
+    A negative kind -k observes the state's k-th value. Heights and quality flags are not read.
+    """
+    source.refuse_keys("a DART file", "columns", "separator", "decimal", "date_order", "date_format")
+    source.refuse_keys("a DART file", "time_zone", "time_unit")
+    head, *blocks = _START.split(text)
+    kinds, copy, count = _header(head, source.path)
+    if count != len(blocks):
+        raise InputError(
+            f"{source.path} promises {count} observations but holds {len(blocks)}. Was it cut short?"
+        )
+    records, line = [], head.count("\n") + 1
+    for block in blocks:
+        records.append(_record(block, copy, line, source.path))
+        line += block.count("\n")
+    if not records:
+        return Found(Readings.of(0), True)
+    time, value, error, x, y, kind, lines = np.array(records).T
+    markers = [_MISSING, *(marker for marker in source.options.missing if not isinstance(marker, str))]
+    value[np.isin(value, markers)] = nan
+    present = {int(k): kinds.get(int(k), f"kind_{k:.0f}") for k in np.unique(kind[kind >= 0])}
+    chosen, names = source.choose(list(present.values())) if present else {}, Codes()
+    variable, keep = np.full(len(kind), -1), kind < 0
+    for number, label in present.items():
+        keep |= (kind == number) & (label in chosen)
+        if name := chosen.get(label):
+            variable[kind == number] = names[name]
+    x[kind < 0] = y[kind < 0] = nan
+    places = {"x": x, "y": y, "index": np.where(kind < 0, -kind - 1, -1), "variable": variable}
+    readings = Readings.of(
+        len(time), time=time, value=value, error=error, line=lines, variables=tuple(names), **places
+    )
+    if "loc3d" in text:
+        source.note(
+            "positions are longitude (0 to 360) and latitude; heights and quality flags were not read."
+        )
+    return Found(readings[keep], True)
+
+
+def _header(head: str, path: str) -> tuple[dict[int, str], int, int]:
+    """The kinds' names by number, the position of the observed value among the copies, and the count."""
+    sizes = re.search(r"num_copies: *(\d+).*\s+num_obs: *(\d+).*\n", head)
+    if not is_dart(head) or not sizes:
+        raise InputError(
+            f"{path} is no DART observation sequence: it lacks obs_sequence, num_copies or num_obs."
+        )
+    kinds = re.findall(r"^ *(\d+) +(\w+) *$", head[: sizes.start()], re.MULTILINE)
+    copies = [line for line in head[sizes.end() :].lower().split("\n") if line.strip()][: int(sizes[1])]
+    copy = next((i for i, name in enumerate(copies) if "observation" in name), None)
+    if copy is None:
+        raise InputError(
+            f"{path} has no copy named 'observation', so it holds no values. Use an obs_seq.out."
+        )
+    return {int(number): name for number, name in kinds}, copy, int(sizes[2])
+
+
+def _record(block: str, copy: int, line: int, path: str) -> Record:
+    """Some kinds put lines of their own after the kind, so the time and the variance are taken from the end."""
+    rows = [
+        row.split()
+        for row in block.lower().replace("d+", "e+").replace("d-", "e-").split("\n")
+        if row.strip()
+    ]
+    try:
+        at, kind = rows.index(["obdef"]), rows.index(["kind"])
+        place = [float(word) for row in rows[at + 2 : kind] for word in row]
+        if rows[at + 1][0] in ("loc3d", "loc2s"):
+            place = [degrees(angle) for angle in place[:2]]
+        seconds, days = (int(word) for word in rows[-2])
+        (variance,) = (float(word) for word in rows[-1])
+        value, number = float(rows[copy][0]), int(rows[kind + 1][0])
+        x, y = place[0], place[1] if len(place) > 1 else nan
+    except (ValueError, IndexError):
+        reason = "lacks its value, obdef, location, kind, time or error variance. Was the file cut short?"
+        raise InputError(f"{path}, line {line}: this observation {reason}") from None
+    if not (isfinite(variance) and variance > 0) and variance != _MISSING:
+        raise InputError(f"{path}, line {line}: the error variance is {variance:g}; it must be above 0.")
+    if not 0 <= days < 3_000_000 or not 0 <= seconds <= 86_400:
+        raise InputError(f"{path}, line {line}: {seconds} seconds and {days} days is not a time. Mend it.")
+    time = _ORIGIN + (days * 86_400 + seconds) * 1_000_000
+    return time, value, sqrt(variance) if variance > 0 else nan, x, y, number, line

@@ -1,0 +1,155 @@
+"""Finding a table's separator and its header row, below whatever titles and comments it starts with."""
+
+import csv
+import io
+import re
+import unicodedata
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+from itertools import islice
+
+from pda.errors import InputError
+
+MAX_TITLE_ROWS = 200
+MAX_UNIT_ROWS = 3
+COMMENT = r"[ \t]*(?:#(?!N/A)|%|//)"
+_SEPARATORS = "\t;,| "
+_DATUM = re.compile(r"[-+−]?[.,]?\d[\d.,]*(?:[eEdD][-+]?\d+)?|\d+[-/.: ]\w+[-/.: ]\d.*|.*\d:\d\d.*")
+
+Row = tuple[int, list[str]]  # the line number, from 1, and the cells
+
+
+@dataclass(frozen=True)
+class Header:
+    """``below`` holds the rows between the headings and the data: units, or a second level of headings."""
+
+    separator: str
+    line: int
+    headings: list[str]
+    below: list[Row]
+
+    @property
+    def last_line(self) -> int:
+        return self.below[-1][0] if self.below else self.line
+
+
+def fold(name: str) -> str:
+    """A name without the differences of case, spacing and composition that people do not mean."""
+    return re.sub(r"[\s_-]+", " ", unicodedata.normalize("NFKC", name).casefold()).strip()
+
+
+def split_unit(heading: str) -> tuple[str, str]:
+    """("depth", "m") of "depth (m)" or "depth [m]"."""
+    match = re.fullmatch(r"(.*?) ?[(\[]([^()\[\]]*)[)\]]", heading.strip()[:200])
+    return (match[1].strip(), match[2].strip()) if match else (heading.strip(), "")
+
+
+def lines_of(text: str) -> Iterator[str]:
+    """The lines with their ends, with no second copy of a large text."""
+    start = 0
+    while start < len(text):
+        end = text.find("\n", start + 2**16) + 1 or len(text)
+        yield from io.StringIO(text[start:end], newline="\n")
+        start = end
+
+
+def find_header(
+    text: str, path: str, separator: str | None, roles: Collection[str], stations: Collection[str]
+) -> Header:
+    """The row that holds most of the expected headings (``roles`` and ``stations``, folded), with data below."""
+    if stated := re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE):
+        separator = separator or stated[1]
+    lines, comment = _opening(text)
+    if not lines:
+        raise InputError(f"{path} is empty, or holds only comments. It needs a header row and rows of data.")
+    found = []
+    for mark in separator or _SEPARATORS:
+        rows = [(number, _cells(line, mark)) for number, line in lines]
+        rows = [row for row in rows if any(row[1])]
+        if comment and rows and _count_data(rows[0][1]):
+            rows.insert(0, (comment[0], _cells(comment[1], mark)))
+        if (at := _best_row(rows, roles, stations)) is not None:
+            header = Header(mark, *rows[at], _unit_rows(rows[at + 1 :]))
+            data = rows[at + 1 + len(header.below) :]
+            found.append(((_fits(header, data), _score(header.headings, roles, stations)), header))
+    if found:
+        return max(found, key=lambda each: each[0])[1]
+    number, line = lines[0]
+    split = f"split by {separator!r}" if separator else "split by commas, semicolons, tabs or spaces"
+    raise InputError(
+        f"{path} has no header row {split}; line {number} is {line[:60]!r}. "
+        "Add a row that names the columns, such as time,value,index, or set `separator`."
+    )
+
+
+def _opening(text: str) -> tuple[list[tuple[int, str]], tuple[int, str] | None]:
+    """The first lines that hold something, and the comment just above them, which may be the header."""
+    lines: list[tuple[int, str]] = []
+    comment, size = None, 0
+    for number, line in enumerate(islice(lines_of(text), 100_000), 1):
+        if mark := re.match(COMMENT + "+", line):
+            if not lines and re.search(r"\w", line):
+                comment = (number, line[mark.end() :].strip("\n").lstrip(" "))
+        elif line.strip():
+            lines.append((number, line.strip("\n")))
+            size += len(line)
+        if len(lines) > MAX_TITLE_ROWS or (size > 200_000 and len(lines) > 8):
+            break
+    return lines, comment
+
+
+def _cells(line: str, separator: str) -> list[str]:
+    if separator == " ":
+        line = re.sub(r"(?<=\S) ([(\[])", r"\1", line.replace("\t", " ").strip())
+    try:
+        row = next(csv.reader([line[:10_000_000]], delimiter=separator, skipinitialspace=True), [])
+    except csv.Error:
+        return []
+    return [unicodedata.normalize("NFC", cell.strip()) for cell in row]
+
+
+def _count_data(cells: list[str]) -> int:
+    return sum(bool(_DATUM.fullmatch(cell[:60])) for cell in cells[:50])
+
+
+def _score(cells: list[str], roles: Collection[str], stations: Collection[str]) -> int:
+    names = {fold(name) for cell in cells for name in (cell, split_unit(cell)[0])}
+    return sum(2 * (name in roles) + (name in stations) for name in names) if len(cells) > 1 else 0
+
+
+def _best_row(rows: list[Row], roles: Collection[str], stations: Collection[str]) -> int | None:
+    counts = [_count_data(cells) for _, cells in rows]
+    body = next((i for i in range(1, len(rows)) if min(counts[i : i + 3]) > 1), len(rows))
+    distinct = {tuple(rows[i][1]): i for i in reversed(range(body))}.values()
+    scores = {i: _score(rows[i][1], roles, stations) for i in distinct}
+    # A row of numbers is no header merely because it names a station, as every row of a long table does.
+    likely = [i for i, score in scores.items() if score > (1 if counts[i] else 0)]
+    if likely:
+        at = max(likely, key=lambda i: (scores[i], not counts[i], i if not counts[i] else -i))
+        above = rows[at - 1][1] if at else []
+        two_levels = len(above) == len(rows[at][1]) and not above[0] and _score(above, (), stations)
+        return at - 1 if two_levels else at
+    data = next((i for i in range(len(rows)) if min(counts[i : i + 2]) and len(rows[i][1]) > 1), 0)
+    at = data
+    while at > max(data - 1 - MAX_UNIT_ROWS, 0) and _may_head(rows[at - 1][1], rows[data][1]):
+        at -= 1
+    return at if at < data else None
+
+
+def _may_head(cells: list[str], data: list[str]) -> bool:
+    return sum(map(bool, cells)) > (0 if cells[:1] == [""] else 1) and len(cells) >= len(data) - 1
+
+
+def _unit_rows(rows: list[Row]) -> list[Row]:
+    """The rows with no number or date in them, at the top of the data."""
+    for count, (_, cells) in enumerate(rows[: MAX_UNIT_ROWS + 1]):
+        if _count_data(cells):
+            return rows[:count]
+    return []
+
+
+def _fits(header: Header, data: list[Row]) -> bool:
+    """Whether the rows below are as wide as the header. Words of a title may be split by spaces too."""
+    width = len(header.headings)
+    widths = [len(cells) for _, cells in data[:5] if _count_data(cells)]
+    return width in widths if header.separator == " " else any(count > 1 for count in widths)

@@ -1,0 +1,131 @@
+"""Stations: their table, and what it says of each reading."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pda.errors import InputError
+from pda.observations.readers.header import fold
+from pda.observations.readers.numbers import Numbers
+from pda.observations.readers.settings import FileSettings, Station
+from pda.observations.readers.source import listed
+from pda.observations.readers.table import Codes, Column, Table, read_table
+from pda.observations.readers.text import read_text
+from pda.observations.readings import Readings
+from pda.settings import validate
+
+_ROLES = ("station", "x", "y", "index", "variable", "error", "offset")
+
+
+def known_stations(settings: FileSettings, notes: list[str]) -> dict[str, Station]:
+    """The stations of ``stations_file``, with what ``stations`` says laid over them key by key."""
+    stations = _read_stations(settings.stations_file, settings, notes) if settings.stations_file else {}
+    for name, station in settings.stations.items():
+        given = station.model_dump(exclude_defaults=True)
+        if "x" in given or "index" in given:
+            given = {"x": None, "y": None, "index": None} | given
+        stations[name] = stations[name].model_copy(update=given) if name in stations else station
+    return stations
+
+
+def _read_stations(path: str, settings: FileSettings, notes: list[str]) -> dict[str, Station]:
+    mapped = settings.stations_columns.model_dump(exclude_none=True)
+    text = read_text(path, settings.encoding, notes)
+    table = read_table(text, path, None, [*_ROLES, *mapped.values()], (), notes)
+    if not len(table.lines):
+        raise InputError(f"{path} has a header (line {table.header_line}) but no stations below it.")
+    columns = _columns(table, mapped)
+    numeric = {role: column for role, column in columns.items() if role not in ("station", "variable")}
+    numbers = Numbers(numeric.values(), table.separator, settings.decimal if table.separator != "," else None)
+    cells: dict[str, list[Any]] = {}
+    for role, column in columns.items():
+        if role in numeric:
+            cells[role] = [None if np.isnan(each) else each for each in numbers.read(column).tolist()]
+        else:
+            codes, names = column.names()
+            cells[role] = [names[code] if code >= 0 else None for code in codes]
+    stations: dict[str, Station] = {}
+    for row, name in enumerate(cells.pop("station")):
+        try:
+            station = validate(Station, {k: v[row] for k, v in cells.items() if v[row] is not None}, "")
+        except InputError as error:
+            raise InputError(f"{path}, line {table.lines[row]}: {error}") from None
+        if name is None or stations.setdefault(name, station) != station:
+            raise columns["station"].refuse(
+                row, "must name one station, listed once. Mend or delete the row."
+            )
+    return stations
+
+
+def _columns(table: Table, mapped: dict[str, str]) -> dict[str, Column]:
+    columns = {}
+    for role in _ROLES:
+        if column := table.find(mapped.get(role, role)):
+            columns[role] = column
+        elif role in mapped:
+            raise table.lacks(mapped[role], f"observations.stations_columns.{role}")
+    if not set(columns) - {"station"}:
+        mend = 'Name the positions with stations_columns = { x = "...", y = "..." }.'
+        raise table.lacks("x", "observations.stations_columns", mend)
+    return {"station": table.columns[0]} | columns
+
+
+def _loosely(name: str) -> str:
+    """A spreadsheet drops the leading zeros of a name such as 02177000."""
+    return name.lstrip("0") if name.isdigit() else fold(name)
+
+
+def respell(readings: Readings, stations: dict[str, Station]) -> Readings:
+    """Give each station its spelling in ``stations``, where the file's differs only in case or spacing."""
+    spellings: dict[str, list[str]] = {}
+    for name in stations:
+        spellings.setdefault(_loosely(name), []).append(name)
+    names, codes = Codes(), []
+    for name in readings.stations:
+        near = spellings.get(_loosely(name), [])
+        codes.append(names[near[0] if len(near) == 1 else name])
+    return replace(
+        readings, station=np.array([*codes, -1], np.int32)[readings.station], stations=tuple(names)
+    )
+
+
+def apply_stations(
+    readings: Readings,
+    stations: dict[str, Station],
+    variable: str | None,
+    error: float | None,
+    notes: list[str],
+) -> Readings:
+    """A station's position replaces the file's. A row's variable and error come first, then its station's."""
+    own = [stations.get(name, Station.model_construct()) for name in (*readings.stations, None)]  # type: ignore[arg-type]
+
+    def by_reading(values: list[Any], absent: Any) -> Any:
+        return np.array([absent if value is None else value for value in values])[readings.station]
+
+    changes: dict[str, Any] = {}
+    placed = by_reading([each.x is not None or each.index is not None for each in own], False)
+    if placed.any():
+        if (placed & (~np.isnan(readings.x) | (readings.index >= 0))).any():
+            notes.append(f"{readings.sources[0]}: the stations' positions replace those in the file.")
+        for name, absent in (("x", np.nan), ("y", np.nan), ("index", -1)):
+            given = by_reading([getattr(each, name) for each in own], absent)
+            changes[name] = np.where(placed, given, getattr(readings, name))
+    errors = by_reading([each.error or error for each in own], np.nan)
+    changes["error"] = np.where(np.isnan(readings.error), errors, readings.error)
+    if any(each.offset for each in own):
+        changes["value"] = readings.value + by_reading([each.offset for each in own], 0.0)
+    if (readings.variable < 0).any():
+        names = Codes({name: code for code, name in enumerate(readings.variables)})
+        wanting = set(np.unique(readings.station[readings.variable < 0]) % len(own))
+        labels = [(each.variable or variable) if i in wanting else None for i, each in enumerate(own)]
+        codes = by_reading([names[label] if label else -1 for label in labels], -1)
+        changes["variable"] = np.where(readings.variable < 0, codes, readings.variable).astype(np.int32)
+        changes["variables"] = tuple(names)
+    return replace(readings, **changes)
+
+
+def note_unmatched(readings: Readings, settings: FileSettings, notes: list[str]) -> None:
+    read = set(readings.stations)
+    if silent := [name for name in settings.stations if name not in read]:
+        notes.append(f"These stations have no readings: {listed(silent)}.")

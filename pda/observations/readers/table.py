@@ -1,0 +1,239 @@
+"""Delimited text as columns of cells that remember their lines."""
+
+import csv
+import re
+import unicodedata
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+
+from pda.errors import InputError, suggest
+from pda.observations.readers.header import COMMENT, Header, find_header, fold, lines_of, split_unit
+from pda.state.arrays import Ints
+
+MAX_READINGS = 50_000_000
+MAX_COLUMNS = 100_000
+MAX_NAME = 200
+_CELLS_A_CHUNK = 20_000
+
+
+class Codes(dict[str, int]):
+    """Numbers each text in the order first seen, so that each distinct text is parsed once."""
+
+    def __missing__(self, text: str) -> int:
+        self[text] = code = len(self)
+        return code
+
+    def of(self, cells: Sequence[str]) -> Ints:
+        return np.fromiter(map(self.__getitem__, cells), np.int32, len(cells))
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """``chunks`` are runs of cells joined by NUL, which take a tenth of the memory of separate strings.
+
+    ``below`` is the text under the heading, such as a unit.
+    """
+
+    path: str
+    heading: str
+    below: str
+    lines: Ints
+    chunks: list[str]
+
+    def __iter__(self) -> Iterator[list[str]]:
+        return (chunk.split("\0") for chunk in self.chunks)
+
+    def first(self) -> str:
+        """The first cell that is not blank."""
+        return next((cell.strip() for cells in self for cell in cells if cell.strip()), "")
+
+    def refuse(self, row: int, reason: str) -> InputError:
+        """The error for one cell. ``reason`` follows its text."""
+        cell = next(islice((cell for cells in self for cell in cells), row, None)).strip()
+        text = repr(cell[:60]) if cell else "an empty cell"
+        return InputError(f"{self.path}, line {self.lines[row]}, column {self.heading!r}: {text} {reason}")
+
+    def names(self) -> tuple[Ints, tuple[str, ...]]:
+        """Each cell as a position in the distinct names; -1 where it is blank."""
+        seen, names = Codes(), Codes()
+        codes = np.concatenate([seen.of(cells) for cells in self])
+        clean = [unicodedata.normalize("NFC", text.strip()) for text in seen]
+        for code, name in enumerate(clean):
+            if len(name) > MAX_NAME:
+                reason = f"is longer than the limit of {MAX_NAME} characters for a name. Shorten it."
+                raise self.refuse(int(np.argmax(codes == code)), reason)
+        return np.array([names[name] if name else -1 for name in clean])[codes], tuple(names)
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    path: str
+    separator: str
+    header_line: int
+    columns: list[Column]
+    lines: Ints
+
+    def find(self, *names: str) -> Column | None:
+        """The column headed by the first of ``names`` that heads one: exactly, in any case, or with a unit."""
+        for name in names:
+            for spell in (str, fold, lambda heading: fold(split_unit(heading)[0])):
+                wanted = name if spell is str else fold(name)
+                found = [column for column in self.columns if spell(column.heading) == wanted]
+                if len(found) > 1:
+                    raise InputError(
+                        f"{self.path}, line {self.header_line}: {len(found)} columns are headed {name!r}. "
+                        "Rename or delete all but one."
+                    )
+                if found:
+                    return found[0]
+        return None
+
+    def lacks(self, name: str, key: str, mend: str = "") -> InputError:
+        headings = [column.heading for column in self.columns if column.heading]
+        hint = suggest(name, headings)
+        listed = ", ".join(heading[:40] for heading in headings[:12]) + (
+            ", ..." if len(headings) > 12 else ""
+        )
+        advice = " ".join(filter(None, [hint if hint.startswith("Did") else "", mend]))
+        message = f"{self.path}, line {self.header_line}: there is no column {name!r} among {listed}."
+        return InputError(f"{message} {advice or 'Name one of these.'}", key)
+
+
+def read_table(
+    text: str,
+    path: str,
+    separator: str | None,
+    roles: Collection[str],
+    stations: Collection[str],
+    notes: list[str],
+    lines_before: int = 0,
+) -> Table:
+    """Split ``text``, whose header is likely to hold some of ``roles`` and ``stations``, into columns."""
+    if text.count("\n") > MAX_READINGS + 1000:
+        raise too_many(path)
+    header = find_header(text, path, separator, {fold(r) for r in roles}, {fold(s) for s in stations})
+    width = len(header.headings)
+    if width > MAX_COLUMNS:
+        raise InputError(
+            f"{path} has {width:,} columns; the limit is {MAX_COLUMNS:,}. Write a row a reading."
+        )
+    text = _without_comments(text, header, stations, path, notes)
+    chunks: list[list[str]] = [[] for _ in range(width)]
+    numbers = [np.empty(0, np.int64)]
+    for rows, lines in _Rows(header, path, lines_before, notes).chunks(text):
+        numbers.append(np.array(lines) + lines_before)
+        for column, cells in zip(chunks, zip(*rows, strict=True), strict=True):
+            column.append("\0".join(cells))
+    all_lines = np.concatenate(numbers)
+    below = [*(header.below[0][1] if header.below else []), *[""] * width]
+    columns = [Column(path, header.headings[i], below[i], all_lines, chunks[i]) for i in range(width)]
+    return Table(path, header.separator, header.line + lines_before, columns, all_lines)
+
+
+def too_many(path: str) -> InputError:
+    return InputError(f"{path} takes the readings past the limit of {MAX_READINGS:,}. Thin or split them.")
+
+
+def _without_comments(
+    text: str, header: Header, stations: Collection[str], path: str, notes: list[str]
+) -> str:
+    """Blank the comment lines. A row that starts with a known station, such as #4, is no comment."""
+    like_data = 0
+
+    def blank(match: re.Match[str]) -> str:
+        nonlocal like_data
+        cells = match[0][1:].split(header.separator)
+        if cells[0].strip() in stations:
+            return match[0]
+        like_data += len(cells) == len(header.headings) and bool(re.search(r"\d\s*$", cells[-1]))
+        return "\n"
+
+    if any(mark in text for mark in ("#", "%", "//")):
+        text = re.sub(f"\n{COMMENT}.*", blank, text)
+    if like_data:
+        notes.append(f"{path}: {like_data} rows start with #, % or //, and were skipped as comments.")
+    return text.replace("\t", " ") if header.separator == " " else text
+
+
+class _Rows:
+    """The rows below a header, each made as wide as it."""
+
+    def __init__(self, header: Header, path: str, lines_before: int, notes: list[str]) -> None:
+        self.header, self.path, self.lines_before, self.notes = header, path, lines_before, notes
+        self.width = len(header.headings)
+        self.repeats = [header.headings, *(cells for _, cells in header.below)]
+        self.footer: tuple[int, str] | None = None
+
+    def chunks(self, text: str) -> Iterator[tuple[list[list[str]], list[int]]]:
+        skipped, width = self.header.last_line, self.width
+        source = islice(lines_of(text), skipped, None)
+        reader = csv.reader(source, delimiter=self.header.separator, skipinitialspace=True)
+        size, line = max(_CELLS_A_CHUNK // width, 16), skipped
+        suspects = {"", *(cells[0] for cells in self.repeats)}
+        rows: list[list[str]] = []
+        lines: list[int] = []
+        try:
+            for row in reader:
+                start, line = line + 1, reader.line_num + skipped
+                if start != line:
+                    self._check_quotes(row, start)
+                if len(row) != width or row[0] in suspects or not row[-1] or self.footer:
+                    row = self._mend(row, start)
+                    if not row:
+                        continue
+                rows.append(row)
+                lines.append(start)
+                if len(rows) == size:
+                    yield rows, lines
+                    rows, lines = [], []
+        except csv.Error:
+            limit = csv.field_size_limit()
+            raise self._error(
+                line + 1, f"a cell is over {limit:,} characters long. Is a quote left open?"
+            ) from None
+        if self.footer:
+            self.notes.append(f"{self.path}: the text from line {self.footer[0]} on was skipped as a footer.")
+        if rows:
+            yield rows, lines
+
+    def _error(self, line: int, reason: str) -> InputError:
+        return InputError(f"{self.path}, line {line + self.lines_before}: {reason}")
+
+    def _check_quotes(self, row: list[str], line: int) -> None:
+        """A cell may hold a line break, but one that holds whole rows has lost its closing quote."""
+        inner = [part for cell in row for part in cell.split("\n")[1:]]
+        if any(
+            part.count(self.header.separator) >= self.width - 1 and re.search(r"\d", part) for part in inner
+        ):
+            raise self._error(line, 'a quote (") is left open. Close it, or delete it.')
+
+    def _mend(self, row: list[str], line: int) -> list[str]:
+        """An irregular row at the header's width, or no cells if it holds no data."""
+        cells = [cell.strip() for cell in row]
+        if not any(cells) or cells in self.repeats:
+            return []
+        if not any(cells[1:]) and not re.match(r"[-+.]?\d", cells[0]):
+            self.footer = self.footer or (line, cells[0])
+            return []
+        if self.footer:
+            line, text = self.footer
+            raise self._error(
+                line, f"{text[:60]!r} is not a row of the table. Delete it, or start it with #."
+            )
+        extra = [cell for cell in cells[self.width :] if cell]
+        short = len(cells) < self.width and (self.header.separator == " " or len(cells) == 1)
+        if short or (extra and not extra[0].startswith("#")):
+            raise self._error(
+                line,
+                f"the row has {len(cells)} cells split by {self.header.separator!r}, but the header (line "
+                f"{self.header.line + self.lines_before}) has {self.width}. "
+                + (
+                    "Fill the gaps with NaN."
+                    if short
+                    else "Put quotes round any cell that holds the separator."
+                ),
+            )
+        return cells[: self.width] + [""] * (self.width - len(cells))
