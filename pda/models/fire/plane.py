@@ -1,0 +1,155 @@
+"""The fire on a plane of Mandel, Bennethum, Beezley, Coen, Douglas, Kim and Vodacek (2008)."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numba import njit
+
+from pda.errors import InputError
+from pda.models.fire.landscape import fuel_load, lit_state
+from pda.models.fire.settings import Fire2DSettings, step_count
+from pda.operators.domain import Domain
+from pda.operators.transport import advect, diffuse
+from pda.settings import validate
+from pda.state.arrays import Floats
+from pda.state.fields import Field
+from pda.state.registration.lattice import sample
+from pda.state.smooth import SmoothField
+
+_TOLERANCE = 1e-9
+_INERT = 36.0  # where B / (T − T_a) is above this, the reaction rate is lost in rounding
+
+
+class Fire2D:
+    """T_t = ∇·(k∇T) − v·∇T + A (F S r − C (T − T_a)),   S_t = −C_S S r,   r = exp(−B / (T − T_a)).
+
+    F is the fuel map, and S the share of it that is left, so that moving a fire leaves roads and lakes in place.
+    Reaction and transport alternate in Strang's order. No heat is conducted through the rim.
+    """
+
+    tunable = ("spread_factor", "wind_x", "wind_y")
+
+    def __init__(self, comm: Any = None, backend: str = "auto", **settings: Any) -> None:
+        self.settings = given = validate(Fire2DSettings, settings, "model")
+        self.spread_factor, self.wind_x, self.wind_y = given.spread_factor, given.wind_x, given.wind_y
+        self.grid = grid = given.grid()
+        self.domain = Domain(grid.shape, comm, backend)
+        self.backend, self._comm, part = self.domain.backend, comm, self.domain.box
+        self.fields = [
+            Field(
+                "temperature", grid, units="K", lower=given.ambient, upper=given.max_temperature, part=part
+            ),
+            Field("fuel", grid, units="1", lower=0.0, upper=1.0, part=part),
+        ]
+        self.derived = [Field("burned", grid, units="1", part=part)]
+        self.exceedance = {"burn_probability": ("burned", 0.5)}
+        self.metadata = {"fire": {"crs": grid.crs, "fireline_temperature": given.fireline_temperature}}
+        self._load = fuel_load(given.fuel_file, grid, part)
+        self._lit = lit_state(given, grid, part)
+        self._extent = given.dx * min(grid.shape)
+        self._changes = SmoothField(grid, given.correlation_length or self._extent / 2, part)
+        self._noise = SmoothField(grid, given.noise_length or self._extent / 10, part)
+
+    def initial(self, rng: np.random.Generator) -> Floats:
+        """The starting fire, read at smoothly displaced positions, with smooth changes of amplitude."""
+        given, (corner, patch) = self.settings, self._start
+        spread = self._extent / 20 if given.position_spread is None else given.position_spread
+        cells = np.mgrid[self.domain.box][::-1] - corner[::-1, None, None]
+        points = cells + np.array([self._changes.draw(rng), self._changes.draw(rng)]) * (spread / given.dx)
+        temperature = sample(patch[0], points) + given.temperature_spread * self._changes.draw(rng)
+        fuel = sample(patch[1], points) * (1 + given.fuel_spread * self._changes.draw(rng))
+        return np.ravel([np.clip(temperature, given.ambient, given.max_temperature), np.clip(fuel, 0, 1)])
+
+    def advance(self, state: Floats, t0: float, t1: float, rng: np.random.Generator) -> Floats:
+        if not self.spread_factor > 0:
+            raise InputError(
+                f"a member drew {self.spread_factor:g}, but it must be positive: set log = true.",
+                "parameters.spread_factor",
+            )
+        noise = self.settings.spread_noise
+        patches = np.exp(noise * self._noise.draw(rng)) if noise else None
+        return self._burn(state, t1 - t0, self.spread_factor, (self.wind_x, self.wind_y), patches).ravel()
+
+    def derive(self, state: Floats, name: str) -> Floats:
+        """``burned`` rises from 0 to 1 as the fuel left falls from 3/4 to 1/4, and is 0 where there was none."""
+        fuel = state[self._load.size : 2 * self._load.size].reshape(self._load.shape)
+        return (np.clip(1.5 - 2 * fuel, 0, 1) * (self._load > 0)).ravel()
+
+    def _burn(
+        self, state: Floats, duration: float, factor: float, wind: tuple[float, float], patches: Floats | None
+    ) -> Floats:
+        """(2, ny, nx) after ``duration``. The rate of spread is multiplied by ``factor`` and by ``patches``."""
+        given, domain = self.settings, self.domain
+        temperature, fuel = np.array(state, dtype=float).reshape(2, *domain.local_shape)
+        excess = domain.pad(temperature - given.ambient)
+        steps = step_count(duration, given.step or given.front_scale / factor)
+        dt = duration / steps
+        pace = np.full(fuel.shape, factor / given.front_scale * dt) * (1.0 if patches is None else patches)
+        kept = np.exp(-0.25 * given.heating * given.cooling * pace)
+        constants = (given.activation, given.consumption, given.heating / given.consumption)
+        diffusivity = given.diffusivity * given.front_scale * factor
+        peak = diffusivity * (1.0 if patches is None else domain.max(float(patches.max())))
+        implicitness = 1 - 1 / max(
+            4 * peak * dt / given.dx**2, 2
+        )  # nearest to Crank–Nicolson with no overshoot
+        conduction = diffusivity if patches is None else domain.pad(diffusivity * patches)
+        for step in range(steps):
+            _react(excess, fuel, self._load, pace, kept, 2 if step else 1, *constants)
+            if any(wind):
+                advect(domain, excess, wind, dt, self.grid.spacing)
+            diffuse(domain, excess, conduction, dt, self.grid.spacing, implicitness, _TOLERANCE)
+        _react(excess, fuel, self._load, pace, kept, 1, *constants)
+        return np.array(
+            [np.clip(given.ambient + excess[domain.inner], given.ambient, given.max_temperature), fuel]
+        )
+
+    @cached_property
+    def _start(self) -> tuple[Floats, Floats]:
+        """The first cell (row, column), and both fields, of the box that holds all of the unperturbed fire."""
+        given, state = self.settings, self._lit
+        if given.spin_up:
+            state = self._burn(state, given.spin_up, given.spread_factor, (given.wind_x, given.wind_y), None)
+        touched = np.argwhere((state[0] > given.ambient + 1e-6) | (state[1] < 1))
+        first = np.array([cut.start for cut in self.domain.box])
+        pieces = [(touched + first, state[:, touched[:, 0], touched[:, 1]])]
+        if self.domain.ranks > 1:
+            pieces = self._comm.allgather(pieces[0])
+        cells, values = np.concatenate([p[0] for p in pieces]), np.concatenate([p[1] for p in pieces], axis=1)
+        ends = (cells.min(axis=0) - 1, cells.max(axis=0) + 2) if len(cells) else (0, 2)
+        low, high = np.maximum(ends[0], (0, 0)), np.minimum(ends[1], self.grid.shape)
+        patch = np.ones((2, *(high - low))) * np.reshape([given.ambient, 1.0], (2, 1, 1))
+        patch[:, cells[:, 0] - low[0], cells[:, 1] - low[1]] = values
+        return low, patch
+
+
+@njit(cache=True)
+def _react(
+    excess: Floats,
+    fuel: Floats,
+    load: Floats,
+    pace: Floats,
+    kept: Floats,
+    halves: int,
+    activation: float,
+    consumption: float,
+    heat: float,
+) -> None:
+    """Burn and cool for some half steps, by the midpoint rule. The heat released is that of the fuel consumed.
+
+    ``excess`` is T − T_a, padded. ``pace`` is a step in the unscaled model's seconds, and ``kept`` the share of
+    its heat that a cell keeps over a quarter of one.
+    """
+    for j in range(fuel.shape[0]):
+        for i in range(fuel.shape[1]):
+            warmth, left = excess[j + 1, i + 1], fuel[j, i]
+            cooled = kept[j, i] if halves == 1 else kept[j, i] ** 2
+            if warmth * _INERT > activation and left > 1e-12:
+                exposure = 0.5 * halves * pace[j, i] * consumption
+                burnt = -left * np.expm1(-0.5 * exposure * np.exp(-activation / warmth))
+                midway = max(warmth * cooled + heat * load[j, i] * burnt, 1e-9)
+                burnt = -left * np.expm1(-exposure * np.exp(-activation / midway))
+                fuel[j, i] = left - burnt
+                warmth += heat * load[j, i] * burnt / max(cooled, 1e-9)
+            warmth *= cooled * cooled
+            excess[j + 1, i + 1] = warmth if abs(warmth) > 1e-30 else 0.0  # denormal numbers are slow
