@@ -58,7 +58,7 @@ class Domain:
         if self.backend == "petsc":
             from pda.operators.petsc import PetscBackend
 
-            self._backend = PetscBackend(edges, self.box, halo, comm)
+            self._backend = PetscBackend(edges, halo, comm)
         else:
             from pda.operators.embedded import EmbeddedBackend
 

@@ -1,12 +1,16 @@
 """Whether PETSc is there, its options, and starting it. Nothing here imports PETSc until ``load``."""
 
+import ctypes
+import re
 from functools import cache
 from importlib.util import find_spec
 from typing import Any
 
 from pda.errors import InputError
+from pda.parallel.communicator import mpi
 
 _HOW_TO_GET = "run `make petsc` in pda's folder, or install a petsc4py built on the same MPI as mpi4py"
+_READ_AT_EXIT = ("-log_view", "-options_", "-memory_view", "-malloc_")
 _options: list[str] = []
 
 
@@ -36,12 +40,66 @@ def status() -> str:
         return error.message
 
 
+def unused_options() -> list[str]:
+    """The options given that PETSc has not read: misspelt ones, or all if no model took PETSc.
+
+    Ask once a member has been advanced, since a solver reads some options only when it first runs.
+    """
+    names = [word for word in _options if re.match(r"-[A-Za-z]", word)]
+    if not load.cache_info().currsize:
+        return names
+    database = load().Options()
+    return [name for name in names if not name.startswith(_READ_AT_EXIT) and not database.used(name[1:])]
+
+
 @cache
 def load() -> Any:
-    """The started ``petsc4py.PETSc`` module."""
-    import petsc4py
+    """The started ``petsc4py.PETSc`` module.
 
-    petsc4py.init(["pda", *_options])
-    from petsc4py import PETSc
+    PETSc starts on each rank alone and its objects live on a member's ranks, so that neither its start nor
+    its end waits for a rank that has no member. Only the first rank writes -log_view.
+    """
+    world = mpi()  # first, so that PETSc finds this MPI already loaded
+    try:
+        from petsc4py import init, lib
 
-    return PETSc
+        module = lib.ImportPETSc()
+    except ImportError as error:
+        raise InputError(f"petsc4py cannot be loaded ({error}): {_HOW_TO_GET}.") from None
+    check_same_mpi(module.__file__, world.__file__)
+    try:
+        init(
+            ["pda", *(_options if world.COMM_WORLD.rank == 0 else _without_log(_options))],
+            comm=world.COMM_SELF,
+        )
+    except module.Error as error:
+        raise InputError(f"PETSc did not start with {_options}: {describe(error)}") from None
+    return module
+
+
+def check_same_mpi(petsc_file: str, mpi4py_file: str) -> None:
+    """Refuse two extension modules that call different MPI libraries; used together, they would crash."""
+    starts = (getattr(ctypes.CDLL(path), "PMPI_Init", None) for path in (petsc_file, mpi4py_file))
+    ours, theirs = (ctypes.cast(start, ctypes.c_void_p).value if start else None for start in starts)
+    if ours != theirs:
+        name, version = mpi().get_vendor()
+        raise InputError(
+            f"petsc4py ({petsc_file}) is not built on the MPI that mpi4py uses "
+            f"({name} {'.'.join(map(str, version))}): {_HOW_TO_GET}."
+        )
+
+
+def describe(error: Exception) -> str:
+    """What a PETSc error says, without its stack of C calls."""
+    lines = [re.sub(r"^\[\d+\] ", "", line).strip() for line in str(error).splitlines()[1:]]
+    return " ".join(line for line in lines if "() at " not in line and "http" not in line) or str(error)
+
+
+def _without_log(options: list[str]) -> list[str]:
+    kept, skipping = [], False
+    for word in options:
+        if re.match(r"-[A-Za-z]", word):
+            skipping = word.startswith("-log_view")
+        if not skipping:
+            kept.append(word)
+    return kept
