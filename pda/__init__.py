@@ -18,6 +18,7 @@ _PUBLIC = {
     "RunError": "pda.errors",
     "SmoothField": "pda.state.smooth",
     "analyze": "pda.experiment.arrays",
+    "open_result": "pda.experiment.outcome",
     "run_experiment": "pda.experiment.library",
 }
 __all__ = sorted(_PUBLIC)

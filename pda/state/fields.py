@@ -41,9 +41,7 @@ class Field:
         if self.size is not None and (self.size < 1 or self.size != prod(self.shape)):
             raise InputError(f"field {self.name!r}: size {self.size} must be positive, and match its grid.")
         if self.mask is not None and np.shape(self.mask) != self.shape:
-            raise InputError(
-                f"field {self.name!r}: the mask has shape {np.shape(self.mask)}, not {self.shape}."
-            )
+            raise InputError(f"field {self.name!r}: the mask has shape {np.shape(self.mask)}, not {self.shape}.")
         if self.lower is not None and self.upper is not None and self.lower > self.upper:
             raise InputError(f"field {self.name!r}: lower ({self.lower}) is above upper ({self.upper}).")
         if self.part is not None and len(self.part) != len(self.shape):

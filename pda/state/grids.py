@@ -1,11 +1,15 @@
 """Where a field's values lie: on a regular grid, or at scattered points."""
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from pda.errors import InputError
 from pda.state.arrays import Floats, Ints
+
+EARTH_RADIUS = 6_371_008.8  # metres, the mean radius
 
 
 @dataclass(frozen=True)
@@ -80,9 +84,7 @@ class Points:
         rows = rows[:, None] if rows.ndim == 1 else rows
         widths = (2,) if self.spherical else (1, 2)
         if rows.ndim != 2 or rows.shape[1] not in widths or not np.isfinite(rows).all():
-            raise InputError(
-                f"Points needs finite rows of (x,) or (x, y), not an array of shape {rows.shape}."
-            )
+            raise InputError(f"Points needs finite rows of (x,) or (x, y), not an array of shape {rows.shape}.")
         object.__setattr__(self, "coordinates", rows)
 
     @property
@@ -99,3 +101,18 @@ class Points:
 
     def positions(self, flat: Ints) -> Floats:
         return self.coordinates[flat]
+
+    def cartesian(self, places: Floats) -> Floats:
+        """Places as points in flat space: on a sphere, in three dimensions, where distances are chords."""
+        if not self.spherical:
+            return places
+        longitude, latitude = np.radians(places).T
+        ring = np.cos(latitude)
+        return EARTH_RADIUS * np.stack([ring * np.cos(longitude), ring * np.sin(longitude), np.sin(latitude)], 1)
+
+    @cached_property
+    def tree(self) -> Any:
+        """A k-d tree of the points' ``cartesian`` coordinates."""
+        from scipy.spatial import KDTree
+
+        return KDTree(self.cartesian(self.coordinates))

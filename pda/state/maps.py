@@ -26,9 +26,7 @@ def geo_library(name: str) -> Any:
     try:
         return import_module(name)
     except ImportError:
-        raise InputError(
-            f"perimeters and projections need {name}: run `pip install shapely pyproj`."
-        ) from None
+        raise InputError(f"perimeters and projections need {name}: run `pip install shapely pyproj`.") from None
 
 
 def local_projection(longitude: float, latitude: float) -> str:
@@ -41,9 +39,7 @@ def projection(crs: str, key: str | None = None) -> Any:
     try:
         return pyproj.CRS.from_user_input(crs)
     except pyproj.exceptions.CRSError:
-        raise InputError(
-            f'{crs!r:.80} is not a known projection. Give one such as "EPSG:32611".', key
-        ) from None
+        raise InputError(f'{crs!r:.80} is not a known projection. Give one such as "EPSG:32611".', key) from None
 
 
 def projection_in_metres(crs: str, key: str) -> None:
@@ -59,7 +55,5 @@ def projection_in_metres(crs: str, key: str) -> None:
 
 def converter(source: str, target: str) -> Callable[[Floats], Floats]:
     """A function that takes rows of (x, y) from one projection to another."""
-    change = geo_library("pyproj").Transformer.from_crs(
-        projection(source), projection(target), always_xy=True
-    )
+    change = geo_library("pyproj").Transformer.from_crs(projection(source), projection(target), always_xy=True)
     return lambda points: np.column_stack(change.transform(points[:, 0], points[:, 1]))

@@ -23,9 +23,7 @@ class SmoothField:
     ``length`` is one number, or one for x and one for y; 0 gives white noise. ``part`` is as in Field.
     """
 
-    def __init__(
-        self, grid: Grid, length: float | tuple[float, ...], part: tuple[slice, ...] | None = None
-    ) -> None:
+    def __init__(self, grid: Grid, length: float | tuple[float, ...], part: tuple[slice, ...] | None = None) -> None:
         lengths = np.broadcast_to(length, grid.ndim)
         if not (np.isfinite(lengths).all() and (lengths >= 0).all()):
             raise InputError(f"a correlation length must be finite and not negative, not {length}.")

@@ -1,0 +1,35 @@
+# make run: the demo on 2 ranks.  make test: the tests.  make lint: ruff, mypy and the import rules.
+# make petsc: the PETSc back end.  With a site's own MPI, leave the mpich wheel out: make EXTRAS=geo,dev
+PYTHON ?= $(shell for p in python3 python3.13 python3.12 python3.11; do \
+	$$p -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null && echo $$p && break; done)
+EXTRAS ?= mpich,geo,dev
+VENV := .venv
+IN_VENV := PATH="$(CURDIR)/$(VENV)/bin:$$PATH"
+
+.PHONY: run test lint petsc install clean
+
+run: install
+	$(IN_VENV) mpiexec -n 2 python -m pda.run
+
+test: install
+	$(IN_VENV) python -m pytest -q -n 2 --dist loadfile $(TESTS)
+
+lint: install
+	$(IN_VENV) ruff check .
+	$(IN_VENV) ruff format --check .
+	$(IN_VENV) mypy
+	$(IN_VENV) lint-imports
+
+petsc: install
+	bash scripts/build_petsc.sh "$(CURDIR)/$(VENV)"
+
+install: $(VENV)/installed
+
+$(VENV)/installed: setup.cfg
+	@test -n "$(PYTHON)" || { echo "pda needs Python 3.11 or later: make PYTHON=/path/to/python3.11"; exit 1; }
+	$(PYTHON) -m venv $(VENV)
+	$(VENV)/bin/python -m pip install -q -e ".[$(EXTRAS)]"
+	touch $@
+
+clean:
+	rm -rf $(VENV) build *.egg-info

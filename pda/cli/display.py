@@ -1,0 +1,177 @@
+"""What a run prints, from one rank: an opening line, its progress, and a closing table."""
+
+import logging
+import sys
+from time import monotonic
+from typing import Any, Self
+
+from pda.errors import InputError
+from pda.experiment.memory import size_in_words
+from pda.experiment.outcome import Result
+from pda.experiment.setup import Setup, plain
+
+_LINE_SECONDS = 30.0  # plain progress: a line for each tenth of the run, and at least this often
+_STATIONS_SHOWN = 30
+
+
+def printable(text: str) -> str:
+    """Users' text without the control characters that would steer a terminal."""
+    return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
+
+
+class Display(logging.Handler):
+    """Shows the logger "pda" while it is entered. Only a terminal gets a bar; a job's log gets plain lines."""
+
+    def __init__(self, speaks: bool, quiet: bool) -> None:
+        super().__init__(logging.WARNING if quiet else logging.INFO)
+        self._speaks, self._chatty = speaks, speaks and not quiet
+        self._bar: Any = None
+        self._tasks: dict[str, Any] = {}
+        self._name, self._tenth, self._began, self._first, self._shown = "", 0, 0.0, 0, 0.0
+
+    def __enter__(self) -> Self:
+        logger = logging.getLogger("pda")
+        logger.addHandler(self)
+        logger.setLevel(logging.INFO)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        logging.getLogger("pda").removeHandler(self)
+        self._stop_bar()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if record.levelno < logging.WARNING:
+            self.say(record.getMessage())
+        elif self._speaks:
+            print(printable(f"pda: warning: {record.getMessage()}"), file=sys.stderr, flush=True)
+
+    def say(self, text: str) -> None:
+        if self._chatty:
+            print(printable(text), flush=True)
+
+    def show_progress(self, name: str, done: int, planned: int, time: float) -> None:
+        if not self._chatty:
+            return
+        now, label = monotonic(), "free run" if name == "none" else name
+        if name != self._name:
+            self._name, self._tenth, self._began, self._first, self._shown = (
+                name,
+                10 * done // planned,
+                now,
+                done,
+                now,
+            )
+            self._start_bar(label, done, planned)
+        elif self._bar is not None:
+            self._bar.update(self._tasks[label], completed=done, time=time)
+        elif 10 * done // planned > self._tenth or now - self._shown > _LINE_SECONDS:
+            self._tenth, self._shown = 10 * done // planned, now
+            left = (now - self._began) * (planned - done) / (done - self._first)
+            self.say(f"{label}: cycle {done} of {planned}, time {time:g}" + f", about {left:.0f} s left" * (left >= 1))
+
+    def _start_bar(self, label: str, done: int, planned: int) -> None:
+        if not sys.stdout.isatty():
+            return
+        if self._bar is None:
+            from rich import progress
+
+            columns = (progress.BarColumn(), progress.MofNCompleteColumn(), progress.TimeRemainingColumn())
+            self._bar = progress.Progress("{task.description}", *columns, "time {task.fields[time]:g}")
+            self._bar.start()
+        self._tasks[label] = self._bar.add_task(label, total=planned, completed=done, time=0.0)
+
+    def _stop_bar(self) -> None:
+        if self._bar is not None:
+            self._bar.stop()
+            self._bar = None
+
+    def close_with(self, result: Result) -> None:
+        self._stop_bar()
+        summary = result.summary
+        if not result.finished:
+            if self._speaks:
+                print(
+                    printable(
+                        f"Stopped after {summary['cycles']} of {summary['planned_cycles']} cycles, with a checkpoint "
+                        f"in {result.folder}. Run the same command with --resume to continue."
+                    ),
+                    file=sys.stderr,
+                )
+        elif self._chatty and result.folder is not None:
+            _print_scores(summary)
+            self.say("\n".join(_closing_lines(summary)))
+            report = result.folder / "report.html"
+            self.say(f"Result: {result.folder / 'result.nc'}" + f"\nReport: {report}" * report.exists())
+
+
+def opening(setup: Setup, with_memory: bool) -> str:
+    problem, ranks = setup.problem, setup.ranks
+    model = str(plain(setup.settings.model["name"])).rpartition("/")[2]
+    text = (
+        f"pda: {setup.settings.filter['name']} on {model}: {problem.members} members of "
+        f"{problem.layout.whole_size:,} values, {len(setup.source.times):,} cycles, {ranks.world.size} rank(s)"
+    )
+    if ranks.within.size > 1:
+        text += f" in groups of {ranks.within.size}"
+    if isinstance(backend := getattr(setup.simulator.model, "backend", None), str):
+        text += f", {backend} back end"
+    if with_memory:
+        text += f"\nMemory: about {size_in_words(setup.memory)} a rank, without the model's own work arrays"
+    return text + "."
+
+
+def check_petsc_options(setup: Setup, options: list[str]) -> None:
+    if options and getattr(setup.simulator.model, "backend", None) != "petsc":
+        raise InputError(
+            f"{options[0]} is not an option of pda run, and this run does not use PETSc, to which options with "
+            "one dash go. Remove it, or add --set parallel.backend=petsc."
+        )
+
+
+def _print_scores(summary: dict[str, Any]) -> None:
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
+    free = summary.get("free_run")
+    table = Table("RMS error", box=None, header_style="bold")
+    for heading in ("readings", "forecast", "analysis", *(["without assimilation"] if free else [])):
+        table.add_column(heading, justify="right")
+
+    def add(label: str, *path: str) -> None:
+        scores, other = summary, free
+        for key in path:
+            scores, other = scores[key], other and other[key]
+        if scores.get("forecast_rmse") is not None:
+            errors = [
+                scores["forecast_rmse"],
+                scores["analysis_rmse"],
+                *([other["forecast_rmse"]] if other else []),
+            ]
+            cells = ("" if error is None else f"{error:.4g}" for error in errors)
+            table.add_row(Text(printable(label)), str(scores.get("count", "")), *cells)
+
+    add("state, against the truth")
+    for name in summary["fields"] if len(summary["fields"]) > 1 else ():
+        add(f"  {name}", "fields", name)
+    for kind in ("assimilated", "withheld"):
+        add("not withheld" if (kind, summary["filter"]) == ("assimilated", "none") else kind, kind)
+        for name, scores in list(summary["stations"].items())[:_STATIONS_SHOWN]:
+            if scores["withheld"] == (kind == "withheld"):
+                add(f"  {name}", "stations", name)
+    if table.row_count:
+        Console().print(table)
+
+
+def _closing_lines(summary: dict[str, Any]) -> list[str]:
+    lines = [
+        f"{name} = {found['mean']:.4g} +- {found['spread']:.2g}"
+        + (f" (the truth is {found['truth']:.4g})" if isinstance(found.get("truth"), int | float) else "")
+        for name, found in summary["parameters"].items()
+    ]
+    if fates := [f"{count:,} {fate.replace('_', ' ')}" for fate, count in summary["readings"].items() if count]:
+        lines.append(f"Readings: {', '.join(fates)}.")
+    if summary["failed_members"]:
+        lines.append(f"{summary['failed_members']} failed member(s) were replaced; summary.json has the causes.")
+    lines += [f"Warned in {warning['count']} cycle(s): {warning['topic']}." for warning in summary["warnings"]]
+    return [*lines, f"{summary['cycles']:,} cycles took {summary['seconds']['cycling']:.3g} s."]

@@ -1,0 +1,80 @@
+"""The running sums behind summary.json. They live in a run's memory, so a checkpoint keeps them."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from pda.state.arrays import Floats, Ints
+
+_FATES = 16
+_RANK_BINS = 50  # for ensembles too large to have a bin for each rank
+
+
+class Tally:
+    def __init__(self, memory: dict[str, Floats], stations: Sequence[str], members: int) -> None:
+        self._memory, self._stations, self._members = memory, stations, members
+        self._bins = members + 1 if members <= 1000 else _RANK_BINS
+        pooled = memory.get("tally/pooled", np.zeros((4, 0)))  # appended readings may bring new stations
+        memory["tally/pooled"] = np.pad(pooled, [(0, 0), (0, 2 * (len(stations) + 1) - pooled.shape[1])])
+        memory.setdefault("tally/ranks", np.zeros(self._bins))
+        memory.setdefault("tally/fates", np.zeros(_FATES))
+
+    def count_fates(self, fates: Ints) -> None:
+        self._memory["tally/fates"] += np.bincount(fates, minlength=_FATES)
+
+    def add_readings(self, station: Ints, withheld: Ints, before: Floats, after: Floats, crps: Floats) -> None:
+        """``before`` and ``after`` are the readings minus the forecast's and the analysis's mean."""
+        pooled, slots = self._memory["tally/pooled"], 2 * (station + 1) + withheld
+        for row, values in zip(pooled, (None, before**2, after**2, crps), strict=True):
+            row += np.bincount(slots, values, minlength=len(row))
+
+    def add_ranks(self, ranks: Floats) -> None:
+        bins = ((ranks + 0.5) * (self._bins / (self._members + 1))).astype(int)
+        self._memory["tally/ranks"] += np.bincount(bins, minlength=self._bins)
+
+    def add_means(self, values: Mapping[str, float]) -> None:
+        """One cycle's terms of the time means."""
+        for name, value in values.items():
+            if (sums := self._memory.get(f"tally/mean/{name}")) is None:
+                sums = self._memory[f"tally/mean/{name}"] = np.zeros(2)
+            sums[0] += value
+            sums[1] += 1
+
+    def mean(self, name: str) -> float | None:
+        sums = self._memory.get(f"tally/mean/{name}")
+        return None if sums is None else float(sums[0] / sums[1])
+
+    def total(self, name: str) -> float | None:
+        sums = self._memory.get(f"tally/mean/{name}")
+        return None if sums is None else float(sums[0])
+
+    def fates(self, unused: Ints) -> Ints:
+        return self._memory["tally/fates"].astype(int) + np.bincount(unused, minlength=_FATES)
+
+    def summary(self) -> dict[str, Any]:
+        pooled = self._memory["tally/pooled"].reshape(4, -1, 2)
+        stations = {
+            name: {**_scores(pooled[:, code].sum(axis=1)), "withheld": bool(pooled[0, code, 1])}
+            for code, name in sorted(enumerate(self._stations, 1), key=lambda pair: _natural(pair[1]))
+        }
+        return {
+            "assimilated": _scores(pooled[:, :, 0].sum(axis=1)),
+            "withheld": _scores(pooled[:, :, 1].sum(axis=1)),
+            "stations": stations,
+            "rank_histogram": self._memory["tally/ranks"].astype(int).tolist(),
+        }
+
+
+def _scores(sums: Floats) -> dict[str, Any]:
+    count, before, after, crps = sums.tolist()
+    if not count:
+        return {"count": 0, "forecast_rmse": None, "analysis_rmse": None, "crps": None}
+    errors = {"forecast_rmse": (before / count) ** 0.5, "analysis_rmse": (after / count) ** 0.5}
+    return {"count": int(count), **errors, "crps": crps / count}
+
+
+def _natural(name: str) -> list[Any]:
+    """Sorts G2 before G10."""
+    return [piece.zfill(20) if piece.isdigit() else piece for piece in re.split(r"(\d+)", name)]

@@ -1,0 +1,95 @@
+"""The time loop: cycles, with checkpoints and requests to stop between them."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from time import monotonic, perf_counter
+
+from pda.experiment.calibration import calibrate
+from pda.experiment.cycle import Cycler, Progress
+from pda.experiment.initial import initial_ensemble
+from pda.experiment.setup import Setup
+from pda.experiment.store import Store
+
+log = logging.getLogger("pda")
+_HISTORY_BYTES, _HISTORY_SECONDS = 32e6, 60.0  # rows go to disk when they are this large, or this old
+
+
+@dataclass
+class Control:
+    """How a caller follows and stops a run. ``on_cycle`` gets the filter's name, cycles done and planned, and time."""
+
+    on_cycle: Callable[[str, int, int, float], None] = lambda name, done, planned, time: None
+    stop: bool = False
+    began: float = field(default_factory=monotonic)
+
+
+def start(setup: Setup, keeps_rows: bool) -> Cycler:
+    begin = setup.source.clock.start
+    cycler = Cycler(setup, initial_ensemble(setup), Progress(begin, begin), {}, keeps_rows)
+    step = cycler.step(begin).stage("start")
+    setup.source.start(step)
+    setup.filter.start(cycler.ensemble, step)
+    if setup.settings.calibration and not setup.is_free:
+        iterations = setup.settings.calibration.iterations
+        for iteration in calibrate(setup, cycler.ensemble, cycler.step(begin), cycler.forecaster, iterations):
+            cycler.take_news(step)
+            if setup.ranks.world.is_root:
+                log.info(f"Calibration: iteration {iteration + 1} of {iterations} is done.")
+        cycler.lap("calibration")
+    cycler.take_news(step)
+    return cycler
+
+
+def run_cycles(cycler: Cycler, store: Store | None, control: Control) -> bool:
+    """Whether the run came to its end; if it did not, it has a checkpoint."""
+    setup, progress = cycler.setup, cycler.progress
+    planned, name = len(setup.source.times), setup.settings.filter["name"]
+    keeper = store and _Keeper(cycler, store, control)
+    control.on_cycle(name, progress.cycles, planned, progress.time)
+    cycler.lap(None)
+    try:
+        while progress.cycles < planned:
+            began = perf_counter()
+            cycler.cycle()
+            control.on_cycle(name, progress.cycles, planned, progress.time)
+            stopped = keeper and keeper.after_cycle(perf_counter() - began)
+            cycler.lap("output")
+            cycler.seconds["cycling"] += perf_counter() - began
+            if stopped:
+                return False
+    finally:
+        cycler.forecaster.watchdog.close()
+    return True
+
+
+class _Keeper:
+    """Decides, alike on all ranks, when to write the history, to checkpoint and to stop."""
+
+    def __init__(self, cycler: Cycler, store: Store, control: Control) -> None:
+        self._cycler, self._store, self._control = cycler, store, control
+        self._settings = cycler.setup.settings.checkpoint
+        self._saved = self._flushed = monotonic()
+        self._longest_cycle = self._longest_save = 0.0
+
+    def after_cycle(self, seconds: float) -> bool:
+        cycler, settings, now = self._cycler, self._settings, monotonic()
+        cycles, source = cycler.progress.cycles, cycler.setup.source
+        self._longest_cycle = max(self._longest_cycle, seconds)
+        reserve = self._longest_cycle + self._longest_save
+        late = settings.stop_after is not None and now - self._control.began + reserve >= settings.stop_after
+        stop, save, flush = cycler.setup.ranks.world.maximum(
+            self._control.stop or late,
+            now - self._saved >= settings.interval,
+            now - self._flushed >= _HISTORY_SECONDS or cycler.recorder.history.size_in_bytes >= _HISTORY_BYTES,
+        )
+        stop = stop and cycles < len(source.times)
+        regular = settings.every is not None and cycles % settings.every == 0
+        if stop or save or regular or (settings.final and cycles == source.settled):
+            self._store.save(cycler, "stopped" if stop else "running")
+            self._saved = self._flushed = monotonic()
+            self._longest_save = max(self._longest_save, self._saved - now)
+        elif flush:
+            self._store.flush(cycler)
+            self._flushed = monotonic()
+        return bool(stop)

@@ -1,0 +1,58 @@
+"""How much memory a run will need, and whether its nodes have that much."""
+
+import os
+import resource
+from pathlib import Path
+
+from pda.errors import InputError
+from pda.filters.base import Problem
+from pda.parallel.communicator import Communicator
+
+_INTERPRETER = 200e6  # Python with NumPy, SciPy, MPI and HDF5 loaded
+_BYTES_A_READING = 200  # its row, its scores and its part of the operator
+
+
+def bytes_per_rank(problem: Problem, workspace: float, copies: int = 1) -> float:
+    """An estimate for the rank with the most members. It knows nothing of the model's own work arrays."""
+    members = -(-problem.members // problem.groups)
+    state = problem.layout.size * (members * copies + 10)  # and the means, spreads and one member in passing
+    numbers = state + 3 * members * problem.readings + 8 * problem.members + workspace
+    return _INTERPRETER + 8 * numbers + _BYTES_A_READING * problem.readings
+
+
+def node_memory() -> float:
+    """The memory that this node has for the job: the least of the machine's, its cgroup's and SLURM's."""
+    limits = [float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))]
+    if (granted := os.environ.get("SLURM_MEM_PER_NODE", "")).isdigit() and int(granted):
+        limits.append(int(granted) * 2.0**20)
+    try:
+        groups = [line.split(":", 2)[2] for line in Path("/proc/self/cgroup").read_text().splitlines()]
+    except (OSError, IndexError):
+        groups = []
+    for folder in {parent for group in groups for parent in (Path(group), *Path(group).parents)}:
+        for pattern in ("/sys/fs/cgroup{}/memory.max", "/sys/fs/cgroup/memory{}/memory.limit_in_bytes"):
+            try:
+                limits.append(float(Path(pattern.format(folder)).read_text()))
+            except (OSError, ValueError):
+                continue  # no such controller, or "max"
+    return min(limits)
+
+
+def check_fits(needed: float, world: Communicator) -> None:
+    """Refuse, on all ranks, a run whose arrays alone are more than some node or process may have."""
+    with world.split(None) as node:
+        neighbours = node.size
+    arrays, available = needed - _INTERPRETER, node_memory() / neighbours
+    if (address_space := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
+        available = min(available, address_space)
+    with world.together():
+        if arrays > available:
+            raise InputError(
+                f"this run needs about {size_in_words(needed)} of memory on each rank, and a rank here has "
+                f"{size_in_words(available)}. Use more nodes, fewer members, a smaller state or another filter.",
+                "ensemble.size",
+            )
+
+
+def size_in_words(count: float) -> str:
+    return f"{count / 1e9:,.1f} GB" if count >= 1e9 else f"{count / 1e6:.0f} MB"

@@ -1,0 +1,103 @@
+"""A run's dealings with its folder: starting in it, checkpoints, and the final files."""
+
+import logging
+from collections import deque
+from typing import Any
+
+import numpy as np
+
+from pda.experiment.cycle import Cycler, Progress
+from pda.experiment.initial import empty_ensemble
+from pda.experiment.recorder import SCORES
+from pda.experiment.resume import find_checkpoint, identity
+from pda.experiment.setup import Setup
+from pda.experiment.summary import summarize
+from pda.output import checkpoint, history
+from pda.output.files import write_json, writing
+from pda.output.folder import Folder, discard
+from pda.output.members import member_slabs
+from pda.output.result import write_result
+
+log = logging.getLogger("pda")
+
+
+class Store:
+    """Every method is collective. The first group of ranks keeps the history, each rank its own part's."""
+
+    def __init__(self, setup: Setup, folder: Folder) -> None:
+        self._setup, self.folder, self._world = setup, folder, setup.ranks.world
+        self.keeps_rows = setup.ranks.across.is_root
+        self._identity = self._world.on_root(lambda: identity(setup))
+        self._has_header = False
+        self.saved: int | None = None
+
+    def open(self, resume: bool) -> Cycler | None:
+        """The run as its checkpoint left it; or None, with the folder cleared for a fresh start."""
+        folder = self.folder
+        manifest = find_checkpoint(self._setup, folder, self._identity) if resume else None
+        if manifest is None:
+            with self._world.together(), writing(folder.path):
+                if self._world.is_root:
+                    folder.path.mkdir(exist_ok=True)
+                    folder.clear()
+            return None
+        self.saved = cycles = manifest["cycles"]
+        ensemble = empty_ensemble(self._setup)
+        with self._world.together():
+            memory = checkpoint.load(folder.checkpoint(cycles), manifest, ensemble)
+        with self._world.together(), writing(folder.path):
+            if self._world.is_root:
+                checkpoint.prune(folder, keep=[c for c in folder.saved_cycles() if c <= cycles])
+                history.rewind(folder, cycles)
+                log.info(f"Resuming {folder.path} after {cycles} of {len(self._setup.source.times)} cycles.")
+        return Cycler(self._setup, ensemble, Progress(**manifest["state"]["progress"]), memory, self.keeps_rows)
+
+    def flush(self, cycler: Cycler, status: str = "running") -> None:
+        with self._world.together():
+            cycler.recorder.history.flush(self.folder, cycler.progress.cycles)
+            if self._world.is_root and not self._has_header:
+                cycler.recorder.header().write(self.folder)
+            self._has_header = True
+        self._world.on_root(lambda: write_json(self.folder.summary, summarize(cycler, status)))
+
+    def save(self, cycler: Cycler, status: str = "running") -> None:
+        """A checkpoint. The two newest are kept, and the last that later readings cannot overtake."""
+        self.flush(cycler, status)
+        cycles, source = cycler.progress.cycles, self._setup.source
+        if cycles == self.saved:
+            return
+        cycler.progress.seconds = dict(cycler.seconds)
+        state: dict[str, Any] = {"identity": self._identity, "settled": source.settled}
+        if self._world.is_root:
+            state.update(progress=cycler.progress.as_json(), digest=source.digest(cycles))
+        checkpoint.save(self.folder, cycles, cycler.ensemble, cycler.memory, state)
+        self.saved = cycles
+        with self._world.together(), writing(self.folder.checkpoints):
+            if self._world.is_root:
+                checkpoint.prune(self.folder, keep=[*self.folder.saved_cycles()[:2], source.settled])
+
+    def write_result(self, cycler: Cycler) -> None:
+        """result.nc, which then stands in for the history."""
+        cycles, recorder, folder = cycler.progress.cycles, cycler.recorder, self.folder
+        self.flush(cycler)
+        add_last_rows(cycler)
+        with self._world.together():
+            recorder.history.flush(folder, cycles)
+        with_members = self._setup.settings.output.ensemble
+        slabs = member_slabs(cycler.ensemble, recorder.in_own_units) if with_members else iter(())
+        with self._world.together():
+            try:
+                if self._world.is_root:
+                    weights = cycler.ensemble.weights if with_members else None
+                    write_result(folder.result, recorder.header(), history.chain(folder, cycles), weights, slabs)
+                    with writing(folder.history):
+                        discard(folder.history)
+            finally:
+                deque(slabs, maxlen=0)  # the other ranks send here, and the root drains them if it failed
+
+
+def add_last_rows(cycler: Cycler) -> None:
+    """The rows that no cycle adds: readings that were in none, and the smoother's newest states."""
+    cycler.record_smoothed(-1, cycler.progress.cycles)
+    nothing = np.empty(0, dtype=int)
+    cycler.recorder.add_readings(-1, cycler.setup.source.unused(), nothing, np.empty((len(SCORES), 0)))

@@ -1,0 +1,62 @@
+"""summary.json: a run's scores, counts and times."""
+
+from math import isfinite
+from typing import Any
+
+from pda.experiment.cycle import Cycler
+from pda.experiment.setup import plain
+from pda.experiment.sources import TwinSource
+from pda.observations.readings import Fate
+
+FORMAT_VERSION = 1
+_MEANS = ("forecast_rmse", "analysis_rmse", "forecast_spread", "analysis_spread")
+
+
+def summarize(cycler: Cycler, status: str) -> dict[str, Any]:
+    """``status`` is "running", "stopped" or "finished"."""
+    setup, progress, tally = cycler.setup, cycler.progress, cycler.tally
+    means = _MEANS if setup.settings.twin else _MEANS[2:]
+    fates = tally.fates(setup.source.unused().fate)
+    summary = {
+        "format_version": FORMAT_VERSION,
+        "status": status,
+        "model": plain(setup.settings.model["name"]),
+        "filter": setup.settings.filter["name"],
+        "members": setup.problem.members,
+        "ranks": setup.ranks.world.size,
+        "backend": getattr(setup.simulator.model, "backend", None),
+        "cycles": progress.cycles,
+        "planned_cycles": len(setup.source.times),
+        "time": progress.time,
+        "failed_members": progress.failed_members,
+        "seconds": {"cycling": 0.0, **cycler.seconds},
+        **{name: tally.mean(name) for name in (*means, "chi2", "innovation_mean", "innovation_rms")},
+        "log_likelihood": tally.total("log_likelihood"),
+        "fields": {f: {name: tally.mean(f"{f}/{name}") for name in means} for f in setup.simulator.own.names},
+        "parameters": _parameters(cycler),
+        "readings": {fate.name.lower(): int(fates[fate]) for fate in Fate},
+        **tally.summary(),
+        "warnings": [{"topic": topic, **warning} for topic, warning in progress.warnings.items()],
+        "failures": progress.failures,
+    }
+    return _finite(plain(summary))
+
+
+def _parameters(cycler: Cycler) -> dict[str, Any]:
+    simulator, source = cycler.setup.simulator, cycler.setup.source
+    latest, found = cycler.memory.get("summary/parameters"), {}
+    for column, (name, prior) in enumerate(simulator.parameters.items() if latest is not None else ()):
+        assert latest is not None
+        found[name] = {"prior": prior.mean, "mean": latest[0, column], "spread": latest[1, column]}
+        if isinstance(source, TwinSource):
+            found[name]["truth"] = source.truth.setting(name)
+    return found
+
+
+def _finite(value: Any) -> Any:
+    """JSON has no infinity: a score that overflowed is null."""
+    if isinstance(value, dict):
+        return {key: _finite(inner) for key, inner in value.items()}
+    if isinstance(value, list):
+        return [_finite(inner) for inner in value]
+    return None if isinstance(value, float) and not isfinite(value) else value

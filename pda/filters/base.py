@@ -1,0 +1,118 @@
+"""What a filter is, and what it is given.
+
+A filter is a frozen table of settings with an ``analyse`` method. It reaches other ranks only through the
+ensemble's methods, and every rank makes the same calls in the same order. Whatever it must remember goes in
+``step.memory`` or ``ensemble.attached``, which checkpoints keep.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, Protocol
+
+from pda.observations.batch import Batch
+from pda.parallel.ensemble import Ensemble
+from pda.parallel.streams import Streams
+from pda.settings import Settings
+from pda.state.arrays import Floats, Ints
+from pda.state.fields import Layout
+
+
+class Dynamics(Protocol):
+    """The model, as a filter may use it."""
+
+    def advance(self, ensemble: Ensemble, step: "Step", *, mend: bool = True, noise_of: Ints | None = None) -> None:
+        """Take any ensemble of the model's states from ``step.start`` to ``step.end``, in place.
+
+        Failed members are replaced; without ``mend`` one ends the run. Member i gets the model noise of member
+        ``noise_of[i]``, by default its own, and the same again when a step is repeated.
+        """
+
+    def constrain(self, states: Floats) -> None:
+        """Apply the bounds and the model's own ``constrain`` to rows of states, in place."""
+
+    def jacobian(self, state: Floats, start: float, end: float) -> Floats | None:
+        """The model's own (n, n) derivative of its advance, if it has one."""
+
+
+@dataclass(frozen=True)
+class Step:
+    """One cycle, from the time ``start`` to ``end``, where its readings are.
+
+    ``elapsed`` is the time since readings were last used, or since the run began. ``memory`` lasts from cycle to
+    cycle, and must be equal on all ranks that hold the same part of the state. ``notes`` are this cycle's
+    numbers for the result's diagnostics group.
+    """
+
+    streams: Streams
+    model: Dynamics
+    cycle: int = 0
+    start: float = 0.0
+    end: float = 0.0
+    elapsed: float = 0.0
+    memory: dict[str, Floats] = field(default_factory=dict)
+    notes: dict[str, float] = field(default_factory=dict)
+    warnings: dict[str, str] = field(default_factory=dict)
+
+    def warn(self, topic: str, message: str) -> None:
+        """Tell the user, in plain words, what is wrong and what to try. A topic is shown once, then counted."""
+        self.warnings.setdefault(topic, message)
+
+    def stage(self, name: str) -> "Step":
+        """This step with random numbers of its own, for a second analysis in the same cycle."""
+        return replace(self, streams=self.streams.under(name))
+
+
+@dataclass(frozen=True)
+class Problem:
+    """What a filter is asked to work on, known before any member exists.
+
+    ``readings`` is the most in one analysis, and ``correlated`` says whether their R is other than diagonal.
+    """
+
+    layout: Layout
+    members: int
+    readings: int
+    groups: int = 1
+    ranks_per_member: int = 1
+    correlated: bool = False
+
+
+class Filter(Settings):
+    """The settings and the mathematics of one method. Only ``analyse`` must be written."""
+
+    #: Whether ``analyse`` needs nothing but the members, so that it can work on other states than the model's:
+    #: in a smoother, in ``pda.analyze``, or inside another filter.
+    stateless: ClassVar[bool] = True
+    #: Whether it changes the members' weights, which the result then stores for each cycle.
+    weighs: ClassVar[bool] = False
+
+    def check(self, problem: Problem) -> None:
+        """Raise InputError if this filter, as set, cannot work on the problem."""
+
+    def workspace(self, problem: Problem) -> float:
+        """About how many numbers a rank needs, beyond its members and their predicted readings."""
+        return 8 * problem.members * min(problem.members, problem.readings)
+
+    def start(self, ensemble: Ensemble, step: Step) -> None:
+        """Called once, on the initial members; not again on a restart."""
+
+    def forecast(self, ensemble: Ensemble, step: Step) -> None:
+        """Called in every cycle, also when ``step.start`` equals ``step.end``."""
+        step.model.advance(ensemble, step)
+
+    def assimilate(self, ensemble: Ensemble, batches: Sequence[Batch], step: Step) -> None:
+        """Use one time's independent batches, one after another. There is at least one, and none is empty."""
+        for number, batch in enumerate(batches):
+            self.analyse(ensemble, batch, step.stage(f"batch {number}") if number else step)
+
+    def analyse(self, ensemble: Ensemble, batch: Batch, step: Step) -> None:
+        """Condition the ensemble on one batch, in place. Bounds are applied afterwards by the caller."""
+        raise NotImplementedError
+
+    def sample(self, ensemble: Ensemble, step: Step) -> Ensemble:
+        """The ensemble whose weighted statistics are this filter's estimate."""
+        return ensemble
+
+    def describe(self) -> dict[str, Any]:
+        """The settings, defaults included, as the result stores them."""
+        return self.model_dump(mode="json", serialize_as_any=True, exclude_none=True)

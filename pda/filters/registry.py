@@ -1,0 +1,63 @@
+"""The filters by name. Each is imported only when it is asked for."""
+
+from collections.abc import Mapping
+from importlib import import_module
+from typing import Any
+
+from pda.errors import InputError, suggest
+from pda.filters.base import Filter
+from pda.settings import validate
+
+FILTERS = {
+    "none": "pda.filters.free:FreeRun",
+    "enkf": "pda.filters.enkf:EnKF",
+    "etkf": "pda.filters.etkf:ETKF",
+    "denkf": "pda.filters.denkf:DEnKF",
+    "ensrf": "pda.filters.ensrf:EnSRF",
+    "letkf": "pda.filters.letkf:LETKF",
+    "ekf": "pda.filters.ekf:EKF",
+    "vkf": "pda.filters.vkf:VKF",
+    "venkf": "pda.filters.venkf:VEnKF",
+    "mlef": "pda.filters.mlef:MLEF",
+    "ienkf": "pda.filters.ienkf:IEnKF",
+    "sis": "pda.filters.sis:SIS",
+    "sir": "pda.filters.sir:SIR",
+    "merging_pf": "pda.filters.merging_pf:MergingPF",
+    "enkf_sis": "pda.filters.enkf_sis:EnKFSIS",
+    "kernel_mixture": "pda.filters.kernel_mixture:KernelMixture",
+    "local_pf": "pda.filters.local_pf:LocalPF",
+    "morphing": "pda.filters.morphing:Morphing",
+}
+
+
+def build_filter(table: Mapping[str, Any], where: str = "filter") -> Filter:
+    """The filter that a table names, with the table's other keys as its settings."""
+    if not isinstance(table, Mapping):
+        raise InputError(f'{table!r} is not allowed: it should be a table, such as {{ name = "etkf" }}.', where)
+    settings = dict(table)
+    name = settings.pop("name", None)
+    if name is None:
+        raise InputError(f"this key is required. {suggest('', FILTERS)}", f"{where}.name")
+    if not isinstance(name, str) or name not in FILTERS:
+        raise InputError(f"{name!r} is not a filter. {suggest(str(name), FILTERS)}", f"{where}.name")
+    if name == "none":
+        _check_spelling(settings, where)
+        settings = {}
+    return validate(_load(name), settings, where)
+
+
+def _load(name: str) -> type[Filter]:
+    module, _, attribute = FILTERS[name].partition(":")
+    return getattr(import_module(module), attribute)
+
+
+def _check_spelling(settings: Mapping[str, Any], where: str) -> None:
+    """``none`` sets other filters' keys aside, but a key that no filter has is still a mistake."""
+    known: set[str] = set()
+    for name in FILTERS:
+        if known.issuperset(settings):
+            return
+        known.update(_load(name).model_fields)
+    for key in settings:
+        if key not in known:
+            raise InputError(f"unknown key. {suggest(key, known)}", f"{where}.{key}")

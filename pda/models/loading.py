@@ -1,0 +1,130 @@
+"""Finding a user's class or function by name, and building a model from the keys of its table."""
+
+import inspect
+import sys
+import traceback
+from collections.abc import Callable, Mapping
+from hashlib import blake2b
+from importlib import import_module
+from importlib.machinery import SourceFileLoader
+from importlib.util import module_from_spec, spec_from_loader
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from pydantic import BaseModel, ValidationError
+
+from pda.errors import InputError, suggest
+from pda.models.registry import MODELS
+from pda.settings import explain
+
+ENGINE_ARGUMENTS = ("comm", "backend", "experiment_folder")
+
+
+def load_object(name: str, key: str) -> Any:
+    """The object that "file.py:Name" or "package.module:Name" stands for."""
+    place, _, attribute = name.rpartition(":")
+    if not place or not attribute:
+        raise InputError(f'{name!r} should read "file.py:Name" or "package.module:Name".', key)
+    if place.endswith(".py") and not Path(place).is_file():
+        raise InputError(f"the file {place} does not exist.", key)
+    try:
+        module = _run_file(Path(place)) if place.endswith(".py") else import_module(place)
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(f"cannot load {place}: {one_line(error)}", key) from None
+    if not hasattr(module, attribute):
+        own = [n for n, thing in vars(module).items() if getattr(thing, "__module__", "") == module.__name__]
+        raise InputError(f"{place} has no {attribute!r}. {suggest(attribute, own)}", key)
+    return getattr(module, attribute)
+
+
+def _run_file(path: Path) -> ModuleType:
+    """Import a file under a name of its own, so that a model in random.py hides no library."""
+    source = path.read_bytes()
+    name = f"pda_user_{path.stem}_{blake2b(bytes(path), digest_size=4).hexdigest()}"
+    if getattr(sys.modules.get(name), "__pda_source__", None) == source:
+        return sys.modules[name]
+    if str(path.parent) not in sys.path:
+        sys.path.append(str(path.parent))
+    spec = spec_from_loader(name, SourceFileLoader(name, str(path)))
+    assert spec is not None
+    sys.modules[name] = module = module_from_spec(spec)
+    exec(compile(source, path, "exec"), vars(module))  # the user's program; no stale bytecode is consulted
+    vars(module)["__pda_source__"] = source
+    return module
+
+
+def one_line(error: BaseException) -> str:
+    """An exception of the user's code with the place that raised it."""
+    if isinstance(error, SyntaxError):
+        return f"{type(error).__name__}: {error.msg} ({error.filename}, line {error.lineno})."
+    frames = [f for f in traceback.extract_tb(error.__traceback__)[1:] if not f.filename.startswith("<")]
+    place = f" ({frames[-1].filename}, line {frames[-1].lineno})" if frames else ""
+    return f"{type(error).__name__}: {error}{place}."
+
+
+def find_model(name: Any) -> Callable[..., Any]:
+    if callable(name):
+        return name
+    if name is None:
+        raise InputError(f'this key is required: "my_model.py:Class", or one of {", ".join(MODELS)}.', "model.name")
+    if not isinstance(name, str) or (":" not in name and name not in MODELS):
+        hint = f'Add the class: "{name}:Class".' if str(name).endswith(".py") else suggest(str(name), MODELS)
+        raise InputError(f'{name!r} is neither a built-in model nor "file.py:Class". {hint}', "model.name")
+    found = load_object(MODELS.get(name, name), "model.name")
+    if not callable(found):
+        raise InputError(f"{name!r} is not a class.", "model.name")
+    return found
+
+
+class ModelFactory:
+    """Builds the model of a ``[model]`` table. ``offered`` are the engine's arguments, for those who name them."""
+
+    def __init__(self, table: Mapping[str, Any], offered: Mapping[str, Any], where: str = "model") -> None:
+        self.settings = dict(table)
+        self.kind = find_model(self.settings.pop("name", None))
+        self.where = where
+        parameters = inspect.signature(self.kind).parameters.values()
+        self.arguments = {p.name: p for p in parameters if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)}
+        self._takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters)
+        self.offered = {name: value for name, value in offered.items() if name in self.arguments}
+        self._check()
+
+    def _check(self) -> None:
+        own = [name for name in self.arguments if name not in ENGINE_ARGUMENTS]
+        for key in self.settings:
+            if key in self.offered:
+                raise InputError("the run sets this argument itself; see [parallel].", f"{self.where}.{key}")
+            if key not in self.arguments and not self._takes_any:
+                hint = suggest(key, own) if own else "The model's constructor takes no arguments."
+                raise InputError(f"unknown key. {hint}", f"{self.where}.{key}")
+        for name in own:
+            if self.arguments[name].default is inspect.Parameter.empty and name not in self.settings:
+                raise InputError("the model's constructor requires this key; add it.", f"{self.where}.{name}")
+
+    def takes(self, name: str) -> bool:
+        return name in self.settings or (name in self.arguments and name not in ENGINE_ARGUMENTS)
+
+    def value_of(self, name: str) -> Any:
+        return self.settings[name] if name in self.settings else self.arguments[name].default
+
+    def rebuild(self, **changes: Any) -> Any:
+        return self.kind(**self.offered, **{**self.settings, **changes})
+
+    def build(self) -> Any:
+        try:
+            return self.rebuild()
+        except InputError as error:
+            if error.key and error.key.partition(".")[0] == "model":
+                raise InputError(error.message, self.where + error.key.removeprefix("model")) from None
+            raise InputError(error.message, error.key or self.where) from None
+        except ValidationError as error:
+            if isinstance(self.kind, type) and issubclass(self.kind, BaseModel):
+                raise explain(error, self.kind, self.where) from None
+            first = error.errors()[0]
+            key = ".".join([self.where, *map(str, first["loc"][:1])])
+            raise InputError(f"{first['input']!r} is not allowed: {first['msg']}.", key) from None
+        except Exception as error:
+            raise InputError(f"the model refuses its settings: {one_line(error)}", self.where) from None

@@ -1,0 +1,51 @@
+"""What a filter is given to assimilate: values, their errors, and the means to predict them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from pda.observations.covariance import ErrorCovariance
+from pda.observations.readings import Readings
+from pda.parallel.ensemble import Ensemble
+from pda.parallel.matrix import MemberMatrix
+from pda.state.arrays import Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """m readings that are used together. Every rank holds the same batch.
+
+    ``observe`` is h: it takes states (k, n), for any k from 0, to predictions (k, m), and makes no call across
+    members. ``positions`` (m, ndim) is NaN for a reading with no place. ``linearize`` takes one state to the
+    sparse (m, n) derivative of h, and is None where h is the user's own. ``readings`` are the rows behind the
+    values, if there are any. ``cache`` is one and the same dict for batches at the same places, so that a
+    neighbour search can be kept from cycle to cycle.
+    """
+
+    values: Floats
+    errors: ErrorCovariance
+    observe: Callable[[Floats], Floats]
+    positions: Floats = field(default_factory=lambda: np.empty((0, 0)))
+    linearize: Callable[[Floats], Any] | None = None
+    readings: Readings | None = None
+    cache: dict[Any, Any] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def predict(self, ensemble: Ensemble) -> MemberMatrix:
+        """h of each member, (N, m)."""
+        with ensemble.ranks.world.together():
+            predicted = self.observe(ensemble.local)
+        return ensemble.alongside(predicted)
+
+    def misfits(self, ensemble: Ensemble) -> MemberMatrix:
+        """L⁻¹(h(x) − y) for each member, (N, m): its anomalies are L⁻¹HA, its mean minus the innovation."""
+        predicted = self.predict(ensemble)
+        return predicted.alongside(self.errors.whiten(predicted.local - self.values))
+
+    def tempered(self, share: float) -> "Batch":
+        """The batch with R divided by ``share``: several whose shares sum to 1 tell what this one does."""
+        return replace(self, errors=self.errors.scaled(share**-0.5))

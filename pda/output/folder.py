@@ -1,0 +1,139 @@
+"""A run's output folder: choosing it, locking it, and never replacing a result unasked."""
+
+import errno
+import fcntl
+import logging
+import os
+import shutil
+import socket
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+from pda.errors import InputError
+
+log = logging.getLogger("pda")
+_DYING_RANKS = 3.0  # seconds that the ranks of a killed job may take to let go of the lock
+
+
+@dataclass(frozen=True)
+class Folder:
+    path: Path
+
+    @property
+    def result(self) -> Path:
+        return self.path / "result.nc"
+
+    @property
+    def summary(self) -> Path:
+        return self.path / "summary.json"
+
+    @property
+    def report(self) -> Path:
+        return self.path / "report.html"
+
+    @property
+    def history(self) -> Path:
+        return self.path / ".history"
+
+    @property
+    def checkpoints(self) -> Path:
+        return self.path / "checkpoints"
+
+    @property
+    def free_run(self) -> "Folder":
+        return Folder(self.path / "free_run")
+
+    def saved_cycles(self) -> list[int]:
+        """The numbers of cycles after which there is a checkpoint, newest first."""
+        names = [entry.name.removeprefix("cycle-") for entry in self.checkpoints.glob("cycle-*")]
+        return sorted((int(name) for name in names if name.isdigit()), reverse=True)
+
+    def checkpoint(self, cycles: int) -> Path:
+        return self.checkpoints / f"cycle-{cycles:09d}"
+
+    def check_free(self, resume: bool, overwrite: bool) -> None:
+        """Refuse to start where that would replace a result or a checkpoint."""
+        if resume and overwrite:
+            raise InputError("--resume continues a run and --overwrite discards it; give only one.")
+        if self.path.exists() and not self.path.is_dir():
+            raise InputError(f"the output folder {self.path} is a file; choose another with --out.")
+        if overwrite or (resume and self.saved_cycles()):
+            return
+        if self.result.exists():
+            mend = "It has no checkpoint to resume from. Give" if resume else "Give --resume to continue it,"
+            raise InputError(f"{self.path} already holds a result. {mend} --overwrite to replace it, or another --out.")
+        if self.saved_cycles():
+            raise InputError(
+                f"{self.path} holds the checkpoint of an unfinished run. Give --resume to continue it, "
+                "--overwrite to discard it, or another --out."
+            )
+
+    def clear(self) -> None:
+        """Remove what an earlier run wrote, and nothing else."""
+        for cycles in self.saved_cycles()[::-1]:
+            discard(self.checkpoint(cycles))
+        discard(self.history)
+        for file in (self.result, self.summary, self.report):
+            file.unlink(missing_ok=True)
+
+
+def discard(folder: Path) -> None:
+    """Remove a folder so that a kill never leaves a part of it under its name."""
+    doomed = folder.with_name(".discarded")
+    shutil.rmtree(doomed, ignore_errors=True)
+    if folder.exists():
+        folder.rename(doomed)
+        shutil.rmtree(doomed, ignore_errors=True)
+
+
+def numbered_folder(parent: Path, latest: bool) -> Path:
+    """A new folder ``parent/001``, ``002``, ...; or the last that there is."""
+    try:
+        parent.mkdir(exist_ok=True)
+        while True:
+            taken = {int(p.name): p for p in parent.iterdir() if p.name.isdecimal() and p.is_dir()}
+            if latest and taken:
+                return taken[max(taken)]
+            number = max((int(p.name) for p in parent.iterdir() if p.name.isdecimal()), default=0) + 1
+            try:
+                (path := parent / f"{number:03d}").mkdir()
+            except FileExistsError:
+                continue  # another run took it just now
+            return path
+    except OSError as error:
+        raise InputError(f"cannot make a folder under {parent}: {error.strerror}. Give --out.") from None
+
+
+class Lock:
+    """The right to write a folder. The system takes it back when its process ends, however that happens."""
+
+    def __init__(self, folder: Path) -> None:
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            if not os.access(folder, os.W_OK):
+                raise OSError(errno.EACCES, os.strerror(errno.EACCES))
+            self._descriptor = os.open(folder / ".lock", os.O_RDWR | os.O_CREAT, 0o666)
+        except OSError as error:
+            raise InputError(f"cannot write to {folder}: {error.strerror}. Choose another with --out.") from None
+        deadline = time.monotonic() + _DYING_RANKS
+        while not self._take(folder):
+            if time.monotonic() > deadline:
+                holder = os.read(self._descriptor, 200).decode(errors="replace").strip() or "another process"
+                self.release()
+                raise InputError(f"another run ({holder}) is writing {folder}. Wait for it, or give another --out.")
+            time.sleep(0.1)
+
+    def _take(self, folder: Path) -> bool:
+        try:
+            fcntl.flock(self._descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            os.pwrite(self._descriptor, f"process {os.getpid()} on {socket.gethostname()}".ljust(200).encode(), 0)
+        except BlockingIOError:
+            return False
+        except OSError as error:
+            if error.errno not in (errno.ENOSPC, errno.EDQUOT):  # only the holder's name is missing then
+                log.warning(f"{folder} cannot be locked ({error.strerror}): take care that no other run writes it.")
+        return True
+
+    def release(self) -> None:
+        os.close(self._descriptor)

@@ -1,0 +1,106 @@
+"""What a run has recorded so far: tables that only grow, kept in pieces that are never changed.
+
+A table is a group of result.nc. Each row has the ``cycle`` that added it, or -1 if it was added at the end. Rows
+gather in memory and go to disk as a piece at each checkpoint, and when they grow large or old; so a kill can harm
+nothing already written. Where a member spans ranks, each part of the state writes pieces of its own.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from pda.output.files import atomic, writing
+from pda.output.folder import Folder
+from pda.state.arrays import Floats
+
+Tables: TypeAlias = dict[str, dict[str, Floats]]
+TABLES = ("diagnostics", "forecast", "analysis", "smoothed", "truth", "observations")
+
+
+class History:
+    """``corners`` gives, for each variable that is a part of a field, where that part begins."""
+
+    def __init__(self, part: int, corners: Mapping[str, list[int]], first_cycle: int = 0) -> None:
+        self._part, self._corners, self._first = part, corners, first_cycle
+        self._rows: dict[str, list[dict[str, Any]]] = {}
+        self.size_in_bytes = 0
+
+    def add(self, table: str, row: dict[str, Any], size_in_bytes: int = 1000) -> None:
+        """One row; or, for ``observations``, columns of any number of rows."""
+        self._rows.setdefault(table, []).append(row)
+        self.size_in_bytes += size_in_bytes
+
+    def tables(self) -> Tables:
+        """The rows in memory as columns. A number that a cycle did not note is NaN."""
+        tables: Tables = {}
+        for table, rows in self._rows.items():
+            names = sorted({name for row in rows for name in row})
+            if table == "observations":
+                tables[table] = {name: np.concatenate([row[name] for row in rows]) for name in names}
+            else:
+                tables[table] = {name: np.array([row.get(name, np.nan) for row in rows]) for name in names}
+                tables[table] = {
+                    n: c if n == "cycle" else c.astype(float, copy=False) for n, c in tables[table].items()
+                }
+        return tables
+
+    def flush(self, folder: Folder, cycles: int) -> None:
+        """Write the rows in memory, which reach to ``cycles`` cycles."""
+        import h5py
+
+        if self._rows:
+            with writing(folder.history):
+                folder.history.mkdir(exist_ok=True)
+            path = folder.history / f"{self._first:09d}-{cycles:09d}-{self._part}.h5"
+            with atomic(path) as sink, h5py.File(sink, "w") as file:
+                for table, columns in self.tables().items():
+                    for name, column in columns.items():
+                        dataset = file.create_dataset(f"{table}/{name}", data=column)
+                        if name in self._corners:
+                            dataset.attrs["corner"] = self._corners[name]
+        self._rows, self._first, self.size_in_bytes = {}, cycles, 0
+
+
+@dataclass(frozen=True, order=True)
+class Piece:
+    """A file with the rows of the cycles from ``first`` up to ``last``, for one part of the state."""
+
+    first: int
+    last: int
+    part: int
+    path: Path
+
+
+def pieces(folder: Folder) -> list[Piece]:
+    found = []
+    for path in folder.history.glob("[0-9]*-*-*.h5"):
+        first, last, part = map(int, path.stem.split("-"))
+        found.append(Piece(first, last, part, path))
+    return sorted(found)
+
+
+def rewind(folder: Folder, cycles: int) -> None:
+    """Forget what was recorded after ``cycles`` cycles."""
+    for piece in reversed(pieces(folder)):
+        if piece.first >= cycles:
+            piece.path.unlink()
+
+
+def chain(folder: Folder, cycles: int) -> list[Piece]:
+    """The pieces of a run that has done ``cycles`` cycles. Those before its pieces are in its last result.nc."""
+    found = [piece for piece in pieces(folder) if piece.last <= cycles]
+    earlier = found[0].first if found else cycles
+    if earlier and folder.result.exists():
+        found.insert(0, Piece(0, earlier, 0, folder.result))
+    return found
+
+
+def is_whole(found: list[Piece], cycles: int) -> bool:
+    reached = 0
+    for piece in found:
+        if piece.part == 0 and piece.first == reached:
+            reached = piece.last
+    return reached == cycles

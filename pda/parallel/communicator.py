@@ -1,0 +1,236 @@
+"""The collectives that pda uses, on top of mpi4py, with a count of their traffic.
+
+A communicator of one rank takes the same calls and makes none to MPI.
+"""
+
+import sys
+import time
+import traceback
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, NoReturn, TypeVar
+
+import numpy as np
+
+from pda.errors import InputError, RunError
+from pda.state.arrays import Floats, Ints
+
+T = TypeVar("T")
+PATIENCE = 10.0  # seconds that a failing rank waits for the others to fail too, before it ends the job
+
+
+@cache
+def mpi() -> Any:
+    """The module mpi4py.MPI, started."""
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError, OSError) as error:
+        raise InputError(
+            "no MPI library could be loaded: run `pip install mpich`, or load your site's MPI module "
+            f"({str(error).splitlines()[0]})."
+        ) from None
+    return MPI
+
+
+@dataclass
+class Traffic:
+    """What one rank has received. A tree collective counts as ⌈log₂ P⌉ messages; only arrays count as bytes."""
+
+    messages: int = 0
+    bytes: int = 0
+
+
+class Communicator:
+    """Ranks that work together. ``raw`` is the mpi4py communicator; None stands for this process alone."""
+
+    def __init__(self, raw: Any = None, traffic: Traffic | None = None) -> None:
+        self.raw = raw
+        self.rank: int = 0 if raw is None else raw.rank
+        self.size: int = 1 if raw is None else raw.size
+        self.traffic = traffic or Traffic()
+
+    @classmethod
+    def of(cls, raw: Any = None) -> "Communicator":
+        """A user's communicator; by default, all ranks."""
+        if isinstance(raw, Communicator):
+            return raw
+        if raw is not None and not isinstance(raw, mpi().Intracomm):
+            raise InputError(f"comm must be an mpi4py communicator, not {raw!r}.")
+        return cls(mpi().COMM_WORLD if raw is None else raw)
+
+    @property
+    def is_root(self) -> bool:
+        return self.rank == 0
+
+    @contextmanager
+    def split(self, colour: int | None) -> Iterator["Communicator"]:
+        """The ranks that give the same colour, in their order here; None means those on the same node."""
+        parent = mpi().COMM_SELF if self.raw is None else self.raw
+        raw = parent.Split_type(mpi().COMM_TYPE_SHARED) if colour is None else parent.Split(colour, self.rank)
+        try:
+            yield Communicator(raw, self.traffic)
+        finally:
+            raw.Free()
+
+    def count_tree(self, size_in_bytes: int = 0, passes: int = 1) -> None:
+        self.traffic.messages += passes * (self.size - 1).bit_length()
+        self.traffic.bytes += size_in_bytes
+
+    def broadcast(self, value: T, root: int = 0) -> T:
+        if self.size == 1:
+            return value
+        from mpi4py.util import pkl5  # no limit of 2 GiB on a message
+
+        self.count_tree(0 if self.rank == root else getattr(value, "nbytes", 0))
+        return pkl5.Intracomm(self.raw).bcast(value, root)
+
+    def allgather(self, value: T) -> list[T]:
+        if self.size == 1:
+            return [value]
+        self.count_tree()
+        return self.raw.allgather(value)
+
+    def combine(self, value: T, merge: Callable[[T, T], T]) -> T:
+        """Merge all ranks' values in rank order. The grouping depends on P, so ``merge`` must be exact."""
+        if self.size == 1:
+            return value
+        self.count_tree(passes=2)
+        return self.raw.allreduce(value, op=merge)
+
+    def maximum(self, *values: float) -> Floats:
+        """The largest of each value over the ranks."""
+        largest = np.array(values, dtype=float)
+        if self.size > 1:
+            self.count_tree(largest.nbytes)
+            self.raw.Allreduce(mpi().IN_PLACE, largest, op=mpi().MAX)
+        return largest
+
+    def add(self, values: Floats) -> Floats:
+        """The sum over ranks, equal on all of them. Its last bits depend on the number of ranks."""
+        if self.size == 1:
+            return values
+        values = np.asarray(values, dtype=float, order="C")
+        total = np.empty_like(values)
+        self.count_tree(total.nbytes, passes=2)
+        self.raw.Reduce(values, total)
+        self.raw.Bcast(total)
+        return total
+
+    def join(self, rows: Floats, counts: Ints) -> Floats:
+        """Each rank's ``counts[rank]`` rows, stacked on every rank."""
+        if self.size == 1:
+            return rows.copy()
+        whole = np.empty((int(counts.sum()), *rows.shape[1:]))
+        if whole.size:
+            self.count_tree(whole.nbytes - rows.nbytes)
+            lengths = counts * (whole.size // len(whole))
+            self.raw.Allgatherv(np.ascontiguousarray(rows, dtype=float), [whole, lengths])
+        return whole
+
+    def exchange(self, outgoing: Sequence[Floats], incoming: Sequence[Floats]) -> None:
+        """All-to-all: send ``outgoing[r]`` to rank r, and fill ``incoming[r]`` from it. Views are welcome."""
+        requests, landed = [], []
+        others = [(self.rank + shift) % self.size for shift in range(1, self.size)]
+        for rank in others:
+            if (target := incoming[rank]).size:
+                buffer = target if target.flags.c_contiguous else np.empty(target.shape)
+                requests.append(self.raw.Irecv(buffer, rank))
+                landed.append((target, buffer))
+                self.traffic.messages += 1
+                self.traffic.bytes += buffer.nbytes
+        packed = [(rank, np.ascontiguousarray(outgoing[rank])) for rank in others if outgoing[rank].size]
+        requests += [self.raw.Isend(buffer, rank) for rank, buffer in packed]
+        incoming[self.rank][...] = outgoing[self.rank]
+        if requests:
+            mpi().Request.Waitall(requests)
+        for target, buffer in landed:
+            if buffer is not target:
+                target[...] = buffer
+
+    def pass_to_root(self, rows: Floats | None, source: int, shape: tuple[int, ...]) -> Floats | None:
+        """Hand ``source``'s array to the root, which returns it. Only those two ranks need to call."""
+        if source == 0:
+            return rows if self.is_root else None
+        if self.is_root:
+            received = np.empty(shape)
+            self.raw.Recv(received, source)
+            return received
+        if self.rank == source:
+            self.raw.Ssend(np.ascontiguousarray(rows), 0)
+        return None
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """For a block with no collectives in it: if it raises on any rank, it raises on all."""
+        try:
+            yield
+        except Exception as error:
+            if self.size > 1:
+                first = self.combine([(self.rank, _portable(error))], lambda a, b: a or b)
+                if first[0][0] != self.rank:
+                    raise first[0][1] from None
+            raise
+        none: list[tuple[int, Exception]] = []
+        if found := self.combine(none, lambda a, b: a or b):
+            raise found[0][1]
+
+    def on_root(self, work: Callable[[], T]) -> T:
+        """Do ``work`` on the root alone. Every rank gets its result, or its exception."""
+        result: Any = None
+        with self.together():
+            if self.is_root:
+                result = work()
+        return self.broadcast(result)
+
+    def anyone_failed(self, error: BaseException | None) -> bool:
+        """Whether any rank has an error. One that has, and waits in vain for the others, ends the job."""
+        if self.size == 1:
+            return error is not None
+        failed = np.array([error is not None], dtype=np.int32)
+        request = self.raw.Iallreduce(mpi().IN_PLACE, failed, op=mpi().MAX)
+        if error is not None:
+            deadline = time.monotonic() + PATIENCE * (1 + self.rank / self.size)
+            while not request.Test():
+                if time.monotonic() > deadline:
+                    self.abort(error)
+                time.sleep(0.01)
+        request.Wait()
+        return bool(failed[0])
+
+    @contextmanager
+    def all_or_abort(self) -> Iterator[None]:
+        """An exception leaves this block on all ranks, or else ends the job: no rank is left waiting."""
+        if self.size == 1:
+            yield
+            return
+        meeting = Communicator(self.raw.Dup())
+        try:
+            yield
+        except BaseException as error:
+            meeting.anyone_failed(error)
+            meeting.raw.Free()
+            raise
+        meeting.raw.Free()
+
+    def abort(self, error: BaseException) -> NoReturn:
+        print(f"pda: error on rank {self.rank}: {describe(error)}", file=sys.stderr, flush=True)
+        time.sleep(0.3)  # lets the launcher forward the message before it kills everything
+        self.raw.Abort(2 if isinstance(error, InputError) else 1)
+        raise SystemExit(1)
+
+
+def describe(error: BaseException) -> str:
+    """pda's own errors as their message; any other with its traceback."""
+    if isinstance(error, InputError | RunError):
+        return str(error)
+    return "".join(traceback.format_exception(error)).rstrip()
+
+
+def _portable(error: Exception) -> Exception:
+    """An exception that another rank can rebuild without the user's classes."""
+    return error if type(error) in (InputError, RunError) else RunError(describe(error))
+
+
+ALONE = Communicator()

@@ -1,0 +1,45 @@
+"""The weighted ensemble: members spread over ranks, and their weights on every rank."""
+
+import numpy as np
+
+from pda.parallel.groups import Ranks
+from pda.parallel.matrix import MemberMatrix
+from pda.state.arrays import Floats, Ints
+from pda.state.fields import Layout
+
+
+class Ensemble(MemberMatrix):
+    """``local`` holds this rank's members as rows in ``layout``; ``weights`` (N,) sum to 1.
+
+    ``attached`` holds further rows for each of this rank's members, such as a morphing filter's warps: they
+    follow a member when it is copied, and are kept in checkpoints. ``present`` are the columns of the current
+    state; a smoother puts earlier states after them, which an analysis updates but does not inflate.
+    """
+
+    def __init__(self, local: Floats, size: int, layout: Layout, ranks: Ranks, weights: Floats | None = None) -> None:
+        super().__init__(local, size, ranks.across, ranks.within)
+        self.layout = layout
+        self.ranks = ranks
+        self.weights: Floats = np.full(size, 1 / size) if weights is None else weights
+        self.attached: dict[str, Floats] = {}
+        self.present = slice(0, layout.size)
+
+    def like(self, local: Floats, layout: Layout | None = None) -> "Ensemble":
+        """An ensemble of other states, with these members' owners and weights."""
+        return Ensemble(local, self.size, layout or self.layout, self.ranks, self.weights.copy())
+
+    def mean_and_spread(self) -> tuple[Floats, Floats]:
+        return self.moments(self.weights)
+
+    @property
+    def effective_size(self) -> float:
+        return float(1 / (self.weights @ self.weights))
+
+    @property
+    def equally_weighted(self) -> bool:
+        return bool((self.weights == self.weights[0]).all())
+
+    def copy_members(self, parents: Ints) -> None:
+        """Make member i a copy of member ``parents[i]``, in place. The weights are the caller's to set."""
+        for rows in (self.local, *(self.attached[name] for name in sorted(self.attached))):
+            self.alongside(rows)._move(parents, rows)

@@ -1,0 +1,39 @@
+"""How the ranks of a run are arranged: groups of k ranks, each of which shares its members' grids."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+from pda.errors import InputError
+from pda.parallel.communicator import ALONE, Communicator
+
+
+@dataclass(frozen=True)
+class Ranks:
+    """``within`` joins the k ranks of this group. ``across`` joins the ranks that hold the same part of
+    different members, one from each group. ``for_model`` is the group again, for the model's own messages.
+    """
+
+    world: Communicator = ALONE
+    across: Communicator = ALONE
+    within: Communicator = ALONE
+    for_model: Communicator = ALONE
+
+
+@contextmanager
+def arrange(world: Communicator, ranks_per_member: int = 1) -> Iterator[Ranks]:
+    """Split ``world`` into groups of neighbouring ranks, on communicators that no other code uses."""
+    if world.size % ranks_per_member:
+        raise InputError(
+            f"{ranks_per_member} does not divide the {world.size} rank(s) of this run. "
+            f"Start a multiple of {ranks_per_member} ranks, or change it.",
+            "parallel.ranks_per_member",
+        )
+    group, part = divmod(world.rank, ranks_per_member)
+    with (
+        world.split(0) as everyone,
+        world.split(part) as across,
+        world.split(group) as within,
+        world.split(group) as for_model,
+    ):
+        yield Ranks(everyone, across, within, for_model)

@@ -1,0 +1,198 @@
+"""A matrix with a row for each member, spread over ranks by rows and worked on in blocks of columns.
+
+Every method here is collective, and gives the same bits on any number of ranks.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import lru_cache
+
+import numpy as np
+
+from pda.parallel.blocks import OrderedSum, blocks_of, deal
+from pda.parallel.communicator import ALONE, Communicator
+from pda.state.arrays import Floats, Ints
+
+BlockFunction = Callable[[Floats, slice], Floats]
+"""Takes a contiguous block (N, b) of all members, and the columns that it holds."""
+
+_MOVE_VALUES = 2**22  # the most that a rank holds in passing while members move
+
+
+@lru_cache(maxsize=64)
+def shares(size: int, ranks: int) -> tuple[Ints, Ints]:
+    """The first member of each rank (with ``size`` at the end), and each rank's number of members."""
+    edges = deal(size, ranks)
+    return edges, np.diff(edges)
+
+
+def owned_by(comm: Communicator, size: int) -> slice:
+    """This rank's members of ``size``."""
+    edges, _ = shares(size, comm.size)
+    return slice(int(edges[comm.rank]), int(edges[comm.rank + 1]))
+
+
+class MemberMatrix:
+    """``size`` rows, of which this rank holds the rows ``owned`` as the array ``local``.
+
+    Where the columns are one part of a longer row, ``within`` joins the ranks that hold the other parts.
+    """
+
+    def __init__(self, local: Floats, size: int, comm: Communicator, within: Communicator = ALONE) -> None:
+        self.local = local
+        self.size = size
+        self.width: int = local.shape[1]
+        self.comm = comm
+        self.within = within
+        self.owned = owned_by(comm, size)
+        self.blocks = blocks_of(size, self.width, comm.size)
+
+    def alongside(self, local: Floats) -> "MemberMatrix":
+        """Another matrix of the same members, with whole rows of any width."""
+        return MemberMatrix(local, self.size, self.comm)
+
+    def gather(self) -> Floats:
+        """All rows, on every rank. Only for a narrow matrix."""
+        return self.comm.join(self.local, shares(self.size, self.comm.size)[1])
+
+    def row(self, member: int) -> Floats:
+        """One row, on every rank."""
+        owner = int(np.searchsorted(shares(self.size, self.comm.size)[0], member, side="right")) - 1
+        mine = self.local[member - self.owned.start].copy() if owner == self.comm.rank else np.empty(0)
+        return self.comm.broadcast(mine, owner)
+
+    def map_blocks(self, function: BlockFunction) -> None:
+        """Replace each block by ``function(block, columns)``, which must make no collective call."""
+        for block, columns in self._visit(write=True):
+            block[...] = function(np.ascontiguousarray(block), columns)
+
+    def sum_blocks(self, function: BlockFunction) -> Floats:
+        """The sum of ``function(block, columns)`` over all blocks and parts, on every rank."""
+        total = OrderedSum()
+        for block, columns in self._visit(write=False):
+            total.add(columns.start // self.blocks.step, function(np.ascontiguousarray(block), columns))
+        return self.within.add(total.total(self.comm if self.blocks.count > 1 else ALONE))
+
+    def collect(self, function: BlockFunction, count: int) -> Floats:
+        """``function`` gives ``count`` numbers for each column, (count, b); returns all, (count, width)."""
+        found = [function(np.ascontiguousarray(block), columns) for block, columns in self._visit(write=False)]
+        if self.blocks.count == 1:
+            return found[0]
+        return self.join_slabs(np.concatenate([np.empty((count, 0)), *found], axis=1))
+
+    def add_combination(self, left: Floats, right: Floats | None = None) -> None:
+        """X ← X + C X, for C = ``left`` (N, N) or ``left @ right`` (N, r)(r, N), whose rows sum to zero.
+
+        It works on differences from the first member, so a column on which all agree keeps its bits.
+        """
+        if right is not None and 2 * len(right) > self.size and self.width > self.size:
+            left, right = left @ right, None
+        for block, _ in self._visit(write=True):
+            differences = block - block[0]
+            block += left @ (differences if right is None else right @ differences)
+
+    def moments(self, weights: Floats) -> tuple[Floats, Floats]:
+        """The weighted mean and standard deviation of each column, on every rank."""
+        scales = anomaly_scales(weights) ** 2
+
+        def both(block: Floats, _: slice) -> Floats:
+            mean, anomalies = centre(block, weights)
+            return np.array([mean, np.sqrt(scales @ np.square(anomalies, out=anomalies))])
+
+        mean, spread = self.collect(both, 2)
+        return mean, spread
+
+    def take(self, parents: Ints) -> Floats:
+        """This rank's rows of ``X[parents]``. A row goes to another rank at most once, for all its copies."""
+        taken = np.empty((self.owned.stop - self.owned.start, self.width))
+        self._move(parents, taken)
+        return taken
+
+    def _move(self, parents: Ints, target: Floats) -> None:
+        ranks, (edges, counts) = self.comm.size, shares(self.size, self.comm.size)
+        needed, copies = np.unique(parents[self.owned], return_inverse=True)
+        cuts = np.searchsorted(needed, edges)
+        wanted = np.flatnonzero((parents >= self.owned.start) & (parents < self.owned.stop))
+        asking = np.searchsorted(wanted, edges)
+        rows = [np.unique(parents[wanted[asking[r] : asking[r + 1]]]) - self.owned.start for r in range(ranks)]
+        step = max(_MOVE_VALUES // max(int(counts[0]), ranks), 1)
+        for first in range(0, self.width, step):
+            piece = self.local[:, first : first + step]
+            arrived = np.empty((len(needed), piece.shape[1]))
+            self.comm.exchange([piece[picked] for picked in rows], np.split(arrived, cuts[1:-1]))
+            target[:, first : first + step] = arrived[copies]
+
+    @property
+    def slab_columns(self) -> slice:
+        """This rank's columns when the matrix is spread by columns."""
+        return self.blocks.slab(self.comm.rank)
+
+    def to_slab(self) -> Floats:
+        """A copy of all members' values in ``slab_columns``."""
+        slab = np.empty((self.size, self.slab_columns.stop - self.slab_columns.start))
+        self.comm.exchange(self._by_columns(), self._by_rows(slab))
+        return slab
+
+    def from_slab(self, slab: Floats) -> None:
+        """The reverse of ``to_slab``, into this matrix."""
+        self.comm.exchange(self._by_rows(slab), self._by_columns())
+
+    def join_slabs(self, slab: Floats) -> Floats:
+        """(..., slab width) on each rank to (..., width) on all."""
+        if self.comm.size == 1:
+            return slab
+        by_column = self.comm.join(np.moveaxis(slab, -1, 0), np.diff(self.blocks.edges))
+        return np.ascontiguousarray(np.moveaxis(by_column, 0, -1))
+
+    def sum_slabs(self, function: Callable[..., Floats], *slabs: Floats) -> Floats:
+        """The sum over blocks of ``function`` of each (..., slab width) array's contiguous block."""
+        total, first = OrderedSum(), self.slab_columns.start
+        for columns in self.blocks.inside(self.slab_columns):
+            cut = slice(columns.start - first, columns.stop - first)
+            pieces = (np.ascontiguousarray(slab[..., cut]) for slab in slabs)
+            total.add(columns.start // self.blocks.step, function(*pieces))
+        return self.within.add(total.total(self.comm))
+
+    def _by_rows(self, whole: Floats) -> list[Floats]:
+        edges = shares(self.size, self.comm.size)[0].tolist()
+        return [whole[first:last] for first, last in zip(edges, edges[1:], strict=False)]
+
+    def _by_columns(self) -> list[Floats]:
+        return [self.local[:, self.blocks.slab(rank)] for rank in range(self.comm.size)]
+
+    def _visit(self, write: bool) -> Iterator[tuple[Floats, slice]]:
+        """This rank's blocks of all members; with ``write``, changes to them go back to their owners."""
+        if self.comm.size == 1:
+            for columns in self.blocks.inside(slice(0, self.width)) or [slice(0, 0)]:
+                yield self.local[:, columns], columns
+        elif self.blocks.count == 1:  # one collective instead of two: every rank does the one block
+            whole = self.gather()
+            yield whole, slice(0, self.width)
+            if write:
+                self.local[...] = whole[self.owned]
+        else:
+            for runs in self.blocks.rounds():
+                mine = runs[self.comm.rank]
+                chunk = np.empty((self.size, mine.stop - mine.start))
+                theirs, ours = [self.local[:, run] for run in runs], self._by_rows(chunk)
+                self.comm.exchange(theirs, ours)
+                for columns in self.blocks.inside(mine):
+                    yield chunk[:, columns.start - mine.start : columns.stop - mine.start], columns
+                if write:
+                    self.comm.exchange(ours, theirs)
+
+
+def centre(block: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    """The weighted mean (b,) and the anomalies (N, b). Equal members give anomalies of exactly zero."""
+    anomalies = block - block[0]
+    shift = weights @ anomalies
+    anomalies -= shift
+    return block[0] + shift, anomalies
+
+
+def anomaly_scales(weights: Floats) -> Floats:
+    """s = √(w / (1 − Σw²)), so that the covariance is Σ s² a aᵀ: 1/√(N − 1) for equal weights.
+
+    When one member has all the weight there is no covariance to estimate, and s is zero.
+    """
+    freedom = 1.0 - weights @ weights
+    return np.sqrt(weights / freedom) if freedom > 1e-12 else np.zeros_like(weights)

@@ -1,0 +1,59 @@
+"""What must be settled before NumPy and MPI are loaded. This module imports neither."""
+
+import os
+from collections.abc import Mapping
+
+from pda.errors import InputError
+
+THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+_LAUNCHERS = {
+    "OMPI_COMM_WORLD_SIZE": "Open MPI's mpiexec",
+    "PMI_SIZE": "an MPICH-style mpiexec",
+    "SLURM_STEP_NUM_TASKS": "srun",
+}
+
+
+def threads_were_chosen() -> bool:
+    return any(os.environ.get(name) for name in THREAD_VARIABLES)
+
+
+def prepare_process() -> None:
+    """Ask for one BLAS thread a rank unless the user chose, and keep waiting ranks off busy cores."""
+    if not threads_were_chosen():
+        os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))
+    ranks_here = os.environ.get("MPI_LOCALNRANKS", "")
+    if ranks_here.isdigit() and int(ranks_here) > (os.cpu_count() or 1):
+        os.environ.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")
+
+
+def launcher(environment: Mapping[str, str] = os.environ) -> tuple[str, int] | None:
+    """The innermost launcher that started this process, and how many processes it started."""
+    for variable, name in _LAUNCHERS.items():
+        if environment.get(variable, "").isdigit():
+            return name, int(environment[variable])
+    return None
+
+
+def is_first_process() -> bool:
+    """Whether the launcher, if any, counts this process as its first."""
+    for variable in ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "SLURM_PROCID"):
+        if variable in os.environ:
+            return os.environ[variable] == "0"
+    return True
+
+
+def check_launcher(world_size: int) -> None:
+    """Refuse to be one of many separate worlds of size 1, which would all do the same work."""
+    found = launcher()
+    if world_size > 1 or found is None or found[1] <= 1 or os.environ.get("PDA_SEPARATE_RUNS") == "1":
+        return
+    name, count = found
+    mend = (
+        "Use `srun --mpi=pmi2` (`--mpi=pmix` with Open MPI), or mpiexec."
+        if name == "srun"
+        else "Use the mpiexec of the MPI that mpi4py loads; `pda doctor` names it."
+    )
+    raise InputError(
+        f"{name} started {count} processes, but they do not see each other: each is an MPI world of size 1. "
+        f"{mend} If separate runs are what you want, set PDA_SEPARATE_RUNS=1."
+    )

@@ -1,0 +1,79 @@
+"""Random numbers keyed by (seed, purpose, cycle, member or block), never by rank.
+
+Philox is counter-based: the key is a hash of the seed and purpose, and the cycle and member are the high words
+of the counter. There is no state to share between ranks or to keep in a checkpoint.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from hashlib import blake2b
+
+import numpy as np
+
+from pda.state.arrays import Floats, Ints
+
+_GROUP_VALUES = 4096  # numbers that one generator draws for a group of members
+
+
+@lru_cache(maxsize=1024)
+def _key(seed: int, purpose: str) -> Ints:
+    return np.frombuffer(blake2b(f"{seed}:{purpose}".encode(), digest_size=16).digest(), dtype="<u8")
+
+
+@dataclass(frozen=True)
+class Streams:
+    """The random streams of one cycle. The same purpose and index always give the same numbers."""
+
+    seed: int
+    cycle: int = 0
+    prefix: str = ""
+
+    def generator(self, purpose: str, index: int = 0, draw: int = 0) -> np.random.Generator:
+        """``index`` numbers a member or a block; leave it out for numbers that every rank draws alike."""
+        counter = np.array([0, draw, index, self.cycle], dtype=np.uint64)
+        return np.random.Generator(np.random.Philox(key=_key(self.seed, self.prefix + purpose), counter=counter))
+
+    def members(self, purpose: str, members: slice | Ints) -> "MemberStreams":
+        numbers = np.arange(members.start, members.stop) if isinstance(members, slice) else members
+        return MemberStreams(self, purpose, numbers)
+
+    def under(self, name: str) -> "Streams":
+        """Streams that share no numbers with these, for a stage that is repeated within a cycle."""
+        return replace(self, prefix=f"{self.prefix}{name}/")
+
+
+class MemberStreams:
+    """A generator for each of some members: ``rngs[i]`` is that of the i-th of them."""
+
+    def __init__(self, streams: Streams, purpose: str, members: Ints) -> None:
+        self._streams, self._purpose, self._members = streams, purpose, members
+        self._made: dict[int, np.random.Generator] = {}
+        self._draws = 0
+
+    def __len__(self) -> int:
+        return len(self._members)
+
+    def __getitem__(self, row: int) -> np.random.Generator:
+        if row not in self._made:
+            self._made[row] = self._streams.generator(self._purpose, int(self._members[row]))
+        return self._made[row]
+
+    def __iter__(self) -> Iterator[np.random.Generator]:
+        return (self[row] for row in range(len(self)))
+
+    def standard_normal(self, count: int) -> Floats:
+        """(members, count) fresh numbers, far faster than a generator for each of many small members.
+
+        A member's numbers depend on the calls made so far, and not on which other members are here.
+        """
+        self._draws += 1
+        group_size = max(_GROUP_VALUES // max(count, 1), 1)
+        groups, places = np.divmod(self._members, group_size)
+        numbers = np.empty((len(self), count))
+        cuts = [0, *(np.flatnonzero(np.diff(groups)) + 1), len(self)] if len(self) else []
+        for first, last in zip(cuts, cuts[1:], strict=False):
+            rng = self._streams.generator(self._purpose, int(groups[first]), self._draws)
+            rows = places[first:last]
+            numbers[first:last] = rng.standard_normal((rows.max() + 1, count))[rows]
+        return numbers
