@@ -9,7 +9,7 @@ import numpy as np
 
 from pda.errors import InputError, suggest
 from pda.experiment.simulator import Simulator, checked
-from pda.models.loading import load_object
+from pda.loading import load_object
 from pda.observations.batch import Batch
 from pda.observations.covariance import Diagonal, ErrorCovariance
 from pda.observations.operators import PointOperator, positions
