@@ -16,7 +16,8 @@ from pda.operators import petsc_support
 from pda.state.arrays import Floats
 
 BACKENDS = ("auto", "embedded", "petsc")
-PETSC_FROM_CELLS = 1_000_000  # where "auto" changes over: drivers/large_grid.py measures it
+# On one rank PETSc is the faster from these (reach, cells) upward; drivers/large_grid.py measures them.
+PETSC_FROM = ((25, 2048**2), (50, 128**2))
 
 
 class SolveError(RunError):
@@ -41,11 +42,11 @@ class Domain:
     """
 
     def __init__(
-        self, shape: tuple[int, ...], comm: Any = None, backend: str = "auto", halo: int = 1
+        self, shape: tuple[int, ...], comm: Any = None, backend: str = "auto", halo: int = 1, reach: float = 1.0
     ) -> None:
         self.shape, self.halo = shape, halo
         self.ranks = 1 if comm is None else comm.Get_size()
-        self.backend = choose_backend(backend, prod(shape), self.ranks)
+        self.backend = choose_backend(backend, prod(shape), self.ranks, reach)
         self._comm = comm
         edges = cut(shape, self.ranks, halo)
         place = divmod(0 if comm is None else comm.Get_rank(), len(edges[1]) - 1)
@@ -118,8 +119,8 @@ class Domain:
         self.exchange(out)
 
 
-def choose_backend(wanted: str, cells: int, ranks: int) -> str:
-    """ "embedded" or "petsc", for a grid of this many cells on this many ranks."""
+def choose_backend(wanted: str, cells: int, ranks: int, reach: float = 1.0) -> str:
+    """The back end for a grid of this many cells on this many ranks."""
     if wanted not in BACKENDS:
         raise InputError(f"{wanted!r} is not known. {suggest(wanted, BACKENDS)}", "parallel.backend")
     if ranks > 1 and wanted == "embedded":
@@ -130,7 +131,7 @@ def choose_backend(wanted: str, cells: int, ranks: int) -> str:
     if wanted == "petsc" or ranks > 1:
         petsc_support.require("parallel.backend" if wanted == "petsc" else "parallel.ranks_per_member")
         return "petsc"
-    large = wanted == "auto" and cells >= PETSC_FROM_CELLS
+    large = wanted == "auto" and any(reach >= far and cells >= many for far, many in PETSC_FROM)
     return "petsc" if large and petsc_support.available() else "embedded"
 
 

@@ -44,9 +44,7 @@ class Level:
         self.rim = (west == 0, east == counts[1].sum(), south == 0, north == counts[0].sum())
         own = numbers[1:-1, 1:-1]
         self.first = int(own[0, 0])
-        columns = np.stack(
-            [numbers[:-2, 1:-1], numbers[1:-1, :-2], own, numbers[1:-1, 2:], numbers[2:, 1:-1]], -1
-        )
+        columns = np.stack([numbers[:-2, 1:-1], numbers[1:-1, :-2], own, numbers[1:-1, 2:], numbers[2:, 1:-1]], -1)
         self.matrix = petsc.Mat().createAIJ((self.sizes, self.sizes), comm=comm)
         self.matrix.setPreallocationCOO(np.repeat(own.ravel(), 5), columns.ravel())
         grid.destroy()
@@ -100,7 +98,7 @@ class PetscBackend:
             raise InputError(f"PETSc refused an option: {petsc_support.describe(error)}") from None
 
     def _configure(self, comm: Any) -> None:
-        """Our choices first and the user's options after them; then one solve, to find a bad option now."""
+        """Our choices first and the user's options after them; then a set-up, to find a bad option now."""
         ksp, levels = self._ksp, self._levels
         ksp.setOperators(levels[0].matrix)
         ksp.setType("cg")
@@ -108,9 +106,10 @@ class PetscBackend:
         ksp.setTolerances(atol=1e-150, max_it=_MAX_ITERATIONS)
         options = self._petsc.Options()
         self._own_tolerance = not options.hasName("ksp_rtol")
-        if not options.hasName("pc_gamg_reuse_interpolation"):
+        preconditioner = options.getString("pc_type", "mg")
+        if preconditioner == "gamg":
             options["pc_gamg_reuse_interpolation"] = False  # it would carry one member's matrix to the next
-        if options.getString("pc_type", "mg") == "mg":
+        if preconditioner == "mg":
             self._configure_multigrid(ksp.getPC(), comm)
         else:
             del levels[1:]
@@ -153,9 +152,7 @@ class PetscBackend:
         ksp.solve(self._rhs, self._solution)
         reason = ksp.getConvergedReason()
         if reason < 0:
-            names = {
-                code: name for name, code in vars(self._petsc.KSP.ConvergedReason).items() if name.isupper()
-            }
+            names = {code: name for name, code in vars(self._petsc.KSP.ConvergedReason).items() if name.isupper()}
             return ksp.getIterationNumber(), names.get(reason, f"reason {reason}")
         out[inner] = self._solution.array_r.reshape(finest.shape)
         return ksp.getIterationNumber(), ""
@@ -196,9 +193,7 @@ def _stencils(mass: Floats, west: Floats, south: Floats, entries: Floats) -> Non
 
 
 @njit(cache=True)
-def _coarsen(
-    mass: Floats, west: Floats, south: Floats, masses: Floats, wests: Floats, souths: Floats
-) -> None:
+def _coarsen(mass: Floats, west: Floats, south: Floats, masses: Floats, wests: Floats, souths: Floats) -> None:
     ny, nx = mass.shape
     masses[:], wests[:], souths[:] = 0.0, 0.0, 0.0
     for j in range(ny):

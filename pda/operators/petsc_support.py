@@ -10,7 +10,6 @@ from pda.errors import InputError
 from pda.parallel.communicator import mpi
 
 _HOW_TO_GET = "run `make petsc` in pda's folder, or install a petsc4py built on the same MPI as mpi4py"
-_READ_AT_EXIT = ("-log_view", "-options_", "-memory_view", "-malloc_")
 _options: list[str] = []
 
 
@@ -41,15 +40,8 @@ def status() -> str:
 
 
 def unused_options() -> list[str]:
-    """The options given that PETSc has not read: misspelt ones, or all if no model took PETSc.
-
-    Ask once a member has been advanced, since a solver reads some options only when it first runs.
-    """
-    names = [word for word in _options if re.match(r"-[A-Za-z]", word)]
-    if not load.cache_info().currsize:
-        return names
-    database = load().Options()
-    return [name for name in names if not name.startswith(_READ_AT_EXIT) and not database.used(name[1:])]
+    """The options given, if no model has started PETSc. Otherwise PETSc itself lists unread ones at exit."""
+    return [] if load.cache_info().currsize else list(_options)
 
 
 @cache
@@ -57,7 +49,7 @@ def load() -> Any:
     """The started ``petsc4py.PETSc`` module.
 
     PETSc starts on each rank alone and its objects live on a member's ranks, so that neither its start nor
-    its end waits for a rank that has no member. Only the first rank writes -log_view.
+    its end waits for a rank that has no member. Only the first rank reports at exit.
     """
     world = mpi()  # first, so that PETSc finds this MPI already loaded
     try:
@@ -69,7 +61,7 @@ def load() -> Any:
     check_same_mpi(module.__file__, world.__file__)
     try:
         init(
-            ["pda", *(_options if world.COMM_WORLD.rank == 0 else _without_log(_options))],
+            ["pda", *(_options if world.COMM_WORLD.rank == 0 else _without_reports(_options))],
             comm=world.COMM_SELF,
         )
     except module.Error as error:
@@ -95,11 +87,11 @@ def describe(error: Exception) -> str:
     return " ".join(line for line in lines if "() at " not in line and "http" not in line) or str(error)
 
 
-def _without_log(options: list[str]) -> list[str]:
+def _without_reports(options: list[str]) -> list[str]:
     kept, skipping = [], False
     for word in options:
         if re.match(r"-[A-Za-z]", word):
             skipping = word.startswith("-log_view")
         if not skipping:
             kept.append(word)
-    return kept
+    return [*kept, "-options_left", "0"]

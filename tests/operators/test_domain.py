@@ -76,7 +76,7 @@ def test_boxes_tile_the_grid(ny, nx, ranks):
 
 def test_without_petsc_auto_is_embedded_and_asking_says_how_to_get_it(monkeypatch):
     monkeypatch.setattr(petsc_support, "available", lambda: False)
-    assert choose_backend("auto", 10**9, 1) == "embedded"
+    assert choose_backend("auto", 10**9, 1, 100) == "embedded"
     assert "make petsc" in petsc_support.status()
     for wanted, ranks in (("petsc", 1), ("auto", 2)):
         with pytest.raises(InputError, match="make petsc"):

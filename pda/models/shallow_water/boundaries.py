@@ -74,9 +74,7 @@ def openings(boundaries: list[Boundary], geometry: Geometry) -> list[Opening]:
 def _stretch(boundary: Boundary, geometry: Geometry) -> Bools:
     """The cells along the whole side that a boundary names."""
     solid = geometry.solid
-    stretch = ~{"west": solid[:, 0], "east": solid[:, -1], "south": solid[0], "north": solid[-1]}[
-        boundary.side
-    ]
+    stretch = ~{"west": solid[:, 0], "east": solid[:, -1], "south": solid[0], "north": solid[-1]}[boundary.side]
     if boundary.span:
         centres = geometry.grid.axes[boundary.side in ("west", "east")]
         stretch &= (boundary.span[0] <= centres) & (centres <= boundary.span[1])

@@ -37,7 +37,7 @@ class Geometry:
                 "use fewer, or raise parallel.ranks_per_member.",
                 "model.cells",
             )
-        self.domain = Domain((self.ny + 2, self.nx + 2), comm, backend, HALO)
+        self.domain = Domain((self.ny + 2, self.nx + 2), comm, backend, HALO, settings.wave_courant)
         rows, self.columns = (np.arange(cut.start - HALO, cut.stop + HALO) - 1 for cut in self.domain.box)
         self.rows = rows[:, None]
         self._nearest = (self.rows.clip(0, self.ny - 1), self.columns.clip(0, self.nx - 1))
@@ -91,9 +91,7 @@ class Geometry:
             return cells, np.full(cells.sum(), water.depth)
         level: Any = water.level
         if water.level_file:
-            level = self.local(
-                self._resample(_read(water.level_file, f"{key}.level_file"), f"{key}.level_file")
-            )
+            level = self.local(self._resample(_read(water.level_file, f"{key}.level_file"), f"{key}.level_file"))
             cells &= ~np.isnan(level)
         return cells, (level - self.bed)[cells]
 

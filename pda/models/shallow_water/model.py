@@ -42,9 +42,7 @@ class ShallowWater:
         self.domain, self.backend = geometry.domain, geometry.domain.backend
         self._scheme = Scheme(given, geometry)
         self._waters = [geometry.water(water, f"model.water[{i}]") for i, water in enumerate(given.water)]
-        grids, parts, self._places = zip(
-            *(geometry.staggered(*more) for more in ((0, 0), (0, 1), (1, 0))), strict=True
-        )
+        grids, parts, self._places = zip(*(geometry.staggered(*more) for more in ((0, 0), (0, 1), (1, 0))), strict=True)
         cells, u_faces, v_faces = _masks(geometry.solid)
         self.fields = [
             Field("depth", grids[0], units="m", lower=0.0, mask=cells, part=parts[0]),
@@ -54,9 +52,7 @@ class ShallowWater:
         self.derived = [Field("level", grids[0], units="m", mask=cells, part=parts[0])]
         self._layout = Layout(self.fields)
         self._smooth = {
-            noise.length: [
-                SmoothField(grid, noise.length, part) for grid, part in zip(grids, parts, strict=True)
-            ]
+            noise.length: [SmoothField(grid, noise.length, part) for grid, part in zip(grids, parts, strict=True)]
             for noise in (given.initial_noise, given.noise)
             if noise
         }
@@ -134,9 +130,7 @@ class ShallowWater:
         if noise.velocity:
             self.domain.exchange(depth)
             wet = depth > self.settings.dry_depth
-            for velocity, place, field, axis in zip(
-                (u, v), self._places[1:], smooth[1:], (1, 0), strict=True
-            ):
+            for velocity, place, field, axis in zip((u, v), self._places[1:], smooth[1:], (1, 0), strict=True):
                 afloat = (wet & np.roll(wet, 1, axis))[place]
                 velocity[place] += noise.velocity * scale * afloat * field.draw(rng)
 

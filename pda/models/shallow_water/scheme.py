@@ -132,9 +132,7 @@ class Scheme:
         spacing = min(x.length, y.length)
         wave = sqrt(settings.gravity * deepest)
         if not self.domain.max(crossing * spacing + wave) < _MAX_SPEED:
-            raise RunError(
-                f"shallow_water: at time {time:g} a speed is not finite, or over {_MAX_SPEED:g} m/s."
-            )
+            raise RunError(f"shallow_water: at time {time:g} a speed is not finite, or over {_MAX_SPEED:g} m/s.")
         mixing = 2 * physics.viscosity * (x.length**-2 + y.length**-2)
         rate = max(
             (crossing + mixing) / settings.courant,
@@ -202,16 +200,12 @@ class Scheme:
         gravity, implicit_dt = self.settings.gravity, self.settings.implicitness * dt
         for faces in self.faces:
             self._carry(faces, faces.guess, dt)
-            kernels.couple(
-                faces.height, faces.yielding, gravity * (implicit_dt / faces.length) ** 2, faces.coupling
-            )
+            kernels.couple(faces.height, faces.yielding, gravity * (implicit_dt / faces.length) ** 2, faces.coupling)
         kernels.net_inflow(x.passing, y.passing, self.inside, self._width, change)
         system = map(self.padded, (self._area, x.coupling, y.coupling, change, change))
         self.domain.solve(*system, tolerance=self.settings.tolerance)
         for faces in self.faces:
-            kernels.push(
-                change, faces.yielding, faces.guess, faces.ahead, gravity * implicit_dt / faces.length
-            )
+            kernels.push(change, faces.yielding, faces.guess, faces.ahead, gravity * implicit_dt / faces.length)
 
     def _conserve_momentum(self, faces: Faces, other: Faces, dt: float) -> None:
         """Redo advection and pressure with the step's own fluxes and depths.
