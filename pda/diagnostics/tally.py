@@ -1,7 +1,7 @@
 """The running sums behind summary.json. They live in a run's memory, so a checkpoint keeps them."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from pda.state.arrays import Floats, Ints
 
 _FATES = 16
+_ZERO = np.zeros(())
 _RANK_BINS = 50  # for ensembles too large to have a bin for each rank
 
 
@@ -34,21 +35,18 @@ class Tally:
         bins = ((ranks + 0.5) * (self._bins / (self._members + 1))).astype(int)
         self._memory["tally/ranks"] += np.bincount(bins, minlength=self._bins)
 
-    def add_means(self, values: Mapping[str, float]) -> None:
-        """One cycle's terms of the time means."""
-        for name, value in values.items():
-            if (sums := self._memory.get(f"tally/mean/{name}")) is None:
-                sums = self._memory[f"tally/mean/{name}"] = np.zeros(2)
-            sums[0] += value
-            sums[1] += 1
+    def add(self, name: str, values: Floats | float) -> None:
+        """One cycle's term of a sum over time."""
+        memory, key = self._memory, f"tally/sum/{name}"
+        memory[key] = memory.get(key, 0.0) + np.asarray(values)
+        memory[f"{key}/count"] = memory.get(f"{key}/count", _ZERO) + 1
 
-    def mean(self, name: str) -> float | None:
-        sums = self._memory.get(f"tally/mean/{name}")
-        return None if sums is None else float(sums[0] / sums[1])
+    def total(self, name: str) -> Floats | None:
+        return self._memory.get(f"tally/sum/{name}")
 
-    def total(self, name: str) -> float | None:
-        sums = self._memory.get(f"tally/mean/{name}")
-        return None if sums is None else float(sums[0])
+    def mean(self, name: str) -> Floats | None:
+        total = self.total(name)
+        return None if total is None else total / self._memory[f"tally/sum/{name}/count"]
 
     def fates(self, unused: Ints) -> Ints:
         return self._memory["tally/fates"].astype(int) + np.bincount(unused, minlength=_FATES)

@@ -33,7 +33,7 @@ class _Record(Batch):
     members: Floats = field(default_factory=lambda: np.empty((0, 0)))
 
     def predict(self, ensemble: Ensemble) -> MemberMatrix:
-        if ensemble.ranks.world.maximum(not np.array_equal(ensemble.local, self.members))[0]:
+        if ensemble.ranks.world.anyone(not np.array_equal(ensemble.local, self.members)):
             _no_second_prediction(self.members)
         return ensemble.alongside(self.predicted)
 

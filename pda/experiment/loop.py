@@ -6,8 +6,9 @@ from dataclasses import dataclass, field
 from time import monotonic, perf_counter
 
 from pda.experiment.calibration import calibrate
-from pda.experiment.cycle import Cycler, Progress
+from pda.experiment.cycle import Cycler
 from pda.experiment.initial import initial_ensemble
+from pda.experiment.progress import Progress
 from pda.experiment.setup import Setup
 from pda.experiment.store import Store
 

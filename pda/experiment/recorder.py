@@ -1,6 +1,7 @@
 """Turning what a cycle found into rows of the result's tables."""
 
 from dataclasses import dataclass, replace
+from math import isfinite
 from typing import Any
 
 import numpy as np
@@ -62,7 +63,7 @@ class Recorder:
         if self._simulator.parameters:
             values = ensemble.alongside(self.in_own_units(ensemble.local[:, size:]))
             mean[size:], spread[size:] = values.moments(ensemble.weights)
-        if ensemble.within.maximum(not np.isfinite(spread.sum() + mean.sum()))[0]:
+        if ensemble.within.anyone(not isfinite(spread @ mean)):
             raise RunError(
                 f"the {after} at the time {time:g} left values that are too large or not finite. "
                 "Lower the inflation, give the fields bounds, or check the readings' units and errors."
@@ -105,8 +106,9 @@ class Recorder:
     def _values(self, state: Floats, field: Field) -> Floats:
         return state[self._layout.slices[field.name]].reshape(field.local_shape)
 
-    def add_diagnostics(self, row: dict[str, Any]) -> None:
+    def add_diagnostics(self, cycle: int, time: float, row: dict[str, Any]) -> None:
         if self.keeps:
+            row.update(cycle=cycle, time=time)
             self.history.add("diagnostics", row, 1000 + getattr(row.get("weight"), "nbytes", 0))
 
     def add_readings(self, cycle: int, readings: Readings, live: Ints, scores: Floats) -> None:

@@ -63,6 +63,8 @@ class Simulator:
         self.derived = {field.name: field for field in getattr(model, "derived", ())}
         self.observable = {**{field.name: field for field in self.own}, **self.derived}
         self.batched = hasattr(model, "advance_batch") and not self.parameters
+        bounded = any(field.lower is not None or field.upper is not None for field in self.layout)
+        self.is_constrained = bounded or callable(getattr(model, "constrain", None))
         self.observes = callable(getattr(model, "observe", None))
 
     def _needs_rebuilding(self, name: str) -> bool:

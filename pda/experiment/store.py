@@ -2,12 +2,14 @@
 
 import logging
 from collections import deque
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
-from pda.experiment.cycle import Cycler, Progress
+from pda.experiment.cycle import Cycler
 from pda.experiment.initial import empty_ensemble
+from pda.experiment.progress import Progress
 from pda.experiment.recorder import SCORES
 from pda.experiment.resume import find_checkpoint, identity
 from pda.experiment.setup import Setup
@@ -69,7 +71,7 @@ class Store:
         cycler.progress.seconds = dict(cycler.seconds)
         state: dict[str, Any] = {"identity": self._identity, "settled": source.settled}
         if self._world.is_root:
-            state.update(progress=cycler.progress.as_json(), digest=source.digest(cycles))
+            state.update(progress=asdict(cycler.progress), digest=source.digest(cycles))
         checkpoint.save(self.folder, cycles, cycler.ensemble, cycler.memory, state)
         self.saved = cycles
         with self._world.together(), writing(self.folder.checkpoints):

@@ -4,18 +4,21 @@ from math import isfinite
 from typing import Any
 
 from pda.experiment.cycle import Cycler
+from pda.experiment.scoring import INNOVATION_SCORES, STATE_SCORES
 from pda.experiment.setup import plain
 from pda.experiment.sources import TwinSource
 from pda.observations.readings import Fate
+from pda.state.arrays import Floats
 
 FORMAT_VERSION = 1
-_MEANS = ("forecast_rmse", "analysis_rmse", "forecast_spread", "analysis_spread")
 
 
 def summarize(cycler: Cycler, status: str) -> dict[str, Any]:
     """``status`` is "running", "stopped" or "finished"."""
     setup, progress, tally = cycler.setup, cycler.progress, cycler.tally
-    means = _MEANS if setup.settings.twin else _MEANS[2:]
+    names = STATE_SCORES if setup.settings.twin else STATE_SCORES[:2]
+    means, fields = tally.mean("state"), setup.simulator.own.names
+    state = [_named(names, None if means is None else means[row]) for row in range(len(fields) + 1)]
     fates = tally.fates(setup.source.unused().fate)
     summary = {
         "format_version": FORMAT_VERSION,
@@ -30,9 +33,10 @@ def summarize(cycler: Cycler, status: str) -> dict[str, Any]:
         "time": progress.time,
         "failed_members": progress.failed_members,
         "seconds": {"cycling": 0.0, **cycler.seconds},
-        **{name: tally.mean(name) for name in (*means, "chi2", "innovation_mean", "innovation_rms")},
+        **state[0],
+        **_named(INNOVATION_SCORES, tally.mean("innovations")),
         "log_likelihood": tally.total("log_likelihood"),
-        "fields": {f: {name: tally.mean(f"{f}/{name}") for name in means} for f in setup.simulator.own.names},
+        "fields": dict(zip(fields, state[1:], strict=True)),
         "parameters": _parameters(cycler),
         "readings": {fate.name.lower(): int(fates[fate]) for fate in Fate},
         **tally.summary(),
@@ -42,11 +46,16 @@ def summarize(cycler: Cycler, status: str) -> dict[str, Any]:
     return _finite(plain(summary))
 
 
+def _named(names: tuple[str, ...], values: Floats | None) -> dict[str, float | None]:
+    return dict.fromkeys(names) if values is None else dict(zip(names, values.tolist(), strict=True))
+
+
 def _parameters(cycler: Cycler) -> dict[str, Any]:
     simulator, source = cycler.setup.simulator, cycler.setup.source
-    latest, found = cycler.memory.get("summary/parameters"), {}
-    for column, (name, prior) in enumerate(simulator.parameters.items() if latest is not None else ()):
-        assert latest is not None
+    if (latest := cycler.memory.get("summary/parameters")) is None:
+        return {}
+    found = {}
+    for column, (name, prior) in enumerate(simulator.parameters.items()):
         found[name] = {"prior": prior.mean, "mean": latest[0, column], "spread": latest[1, column]}
         if isinstance(source, TwinSource):
             found[name]["truth"] = source.truth.setting(name)

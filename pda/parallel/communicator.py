@@ -7,7 +7,7 @@ import sys
 import time
 import traceback
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import cache
 from typing import Any, NoReturn, TypeVar
@@ -18,6 +18,7 @@ from pda.errors import InputError, RunError
 from pda.state.arrays import Floats, Ints
 
 T = TypeVar("T")
+_ALREADY_TOGETHER = nullcontext()
 PATIENCE = 10.0  # seconds that a failing rank waits for the others to fail too, before it ends the job
 
 
@@ -99,13 +100,18 @@ class Communicator:
         self.count_tree(passes=2)
         return self.raw.allreduce(value, op=merge)
 
-    def maximum(self, *values: float) -> Floats:
+    def maximum(self, *values: float) -> list[float]:
         """The largest of each value over the ranks."""
+        if self.size == 1:
+            return list(values)
         largest = np.array(values, dtype=float)
-        if self.size > 1:
-            self.count_tree(largest.nbytes)
-            self.raw.Allreduce(mpi().IN_PLACE, largest, op=mpi().MAX)
-        return largest
+        self.count_tree(largest.nbytes)
+        self.raw.Allreduce(mpi().IN_PLACE, largest, op=mpi().MAX)
+        return largest.tolist()
+
+    def anyone(self, flag: object) -> bool:
+        """Whether the flag is true on any rank."""
+        return bool(flag if self.size == 1 else self.maximum(bool(flag))[0])
 
     def add(self, values: Floats) -> Floats:
         """The sum over ranks, equal on all of them. Its last bits depend on the number of ranks."""
@@ -161,20 +167,21 @@ class Communicator:
             self.raw.Ssend(np.ascontiguousarray(rows), 0)
         return None
 
-    @contextmanager
-    def together(self) -> Iterator[None]:
+    def together(self) -> AbstractContextManager[None]:
         """For a block with no collectives in it: if it raises on any rank, it raises on all."""
+        return _ALREADY_TOGETHER if self.size == 1 else self._agreeing()
+
+    @contextmanager
+    def _agreeing(self) -> Iterator[None]:
+        failure = None
         try:
             yield
         except Exception as error:
-            if self.size > 1:
-                first = self.combine([(self.rank, _portable(error))], lambda a, b: a or b)
-                if first[0][0] != self.rank:
-                    raise first[0][1] from None
-            raise
-        none: list[tuple[int, Exception]] = []
-        if found := self.combine(none, lambda a, b: a or b):
-            raise found[0][1]
+            failure = error
+        if self.anyone(failure is not None):
+            mine = [] if failure is None else [(self.rank, _portable(failure))]
+            rank, first = self.combine(mine, lambda left, right: left or right)[0]
+            raise failure if failure is not None and rank == self.rank else first
 
     def on_root(self, work: Callable[[], T]) -> T:
         """Do ``work`` on the root alone. Every rank gets its result, or its exception."""
