@@ -42,9 +42,7 @@ def read_images(entries: list[ImageSettings], fields: dict[str, Field], clock: C
         name, grid = gridded_field(entry.variable, fields, f"{key}.variable")
         source, values = read_raster(entry.file, grid, f"{key}.file")
         if source.ndim != grid.ndim:
-            raise InputError(
-                f"{entry.file} is a map, but {name!r} lies on a line. Use a .npy file.", f"{key}.file"
-            )
+            raise InputError(f"{entry.file} is a map, but {name!r} lies on a line. Use a .npy file.", f"{key}.file")
         require_common_ground(source, grid, entry.file, f"{key}.file")
         picked = np.arange(values.size).reshape(values.shape)[(slice(None, None, entry.every),) * values.ndim]
         check_count(sum(map(len, tables)) + picked.size, f"{key}.every")
@@ -56,9 +54,7 @@ def read_images(entries: list[ImageSettings], fields: dict[str, Field], clock: C
     return Readings.join(tables)
 
 
-def as_readings(
-    values: Floats, places: Floats, variable: str, time: float, error: float, file: str
-) -> Readings:
+def as_readings(values: Floats, places: Floats, variable: str, time: float, error: float, file: str) -> Readings:
     return Readings.of(
         len(values),
         time=time,
@@ -88,9 +84,7 @@ def gridded_field(name: str | None, fields: dict[str, Field], key: str) -> tuple
 
 def check_count(count: int, key: str) -> None:
     if count > MAX_READINGS:
-        raise InputError(
-            f"{count:,} pixels are over the limit of {MAX_READINGS:,} in a run. Raise this key.", key
-        )
+        raise InputError(f"{count:,} pixels are over the limit of {MAX_READINGS:,} in a run. Raise this key.", key)
 
 
 def require_common_ground(source: Grid, grid: Grid, file: str, key: str) -> None:
@@ -126,17 +120,13 @@ def _array(data: bytes, grid: Grid, file: str) -> Floats:
     stream = io.BytesIO(data)
     try:
         version = np.lib.format.read_magic(stream)
-        header = (
-            np.lib.format.read_array_header_1_0 if version == (1, 0) else np.lib.format.read_array_header_2_0
-        )
+        header = np.lib.format.read_array_header_1_0 if version == (1, 0) else np.lib.format.read_array_header_2_0
         shape, _, kind = header(stream)
         values = np.load(io.BytesIO(data), allow_pickle=False) if shape == grid.shape else None
     except (ValueError, EOFError) as error:
         raise InputError(f"{file} is not an array of numbers ({error}). Write it with numpy.save.") from None
     if values is None:
-        raise InputError(
-            f"{file} has the shape {shape}, but the model's grid has {grid.shape}, with y first."
-        )
+        raise InputError(f"{file} has the shape {shape}, but the model's grid has {grid.shape}, with y first.")
     if kind.kind not in "biuf" or np.isinf(values).any():
         raise InputError(f"{file} should hold real numbers, with NaN for a missing one, and none infinite.")
     return values.astype(float)

@@ -66,9 +66,7 @@ def read_perimeters(settings: PerimeterSettings, fields: dict[str, Field], clock
     outlines = read_outlines(settings, grid, prefix)
     times = [clock.to_model_time(o.time) if isinstance(o.time, datetime) else o.time or 0.0 for o in outlines]
     end = np.inf if clock.end is None else clock.end
-    used = [
-        (time, outline) for time, outline in zip(times, outlines, strict=True) if clock.start < time <= end
-    ]
+    used = [(time, outline) for time, outline in zip(times, outlines, strict=True) if clock.start < time <= end]
     if not used:
         raise InputError(
             f"{settings.file} has perimeters from {outlines[0].time} to {outlines[-1].time}, and none after the "
@@ -100,18 +98,14 @@ def read_outlines(settings: PerimeterSettings, grid: Grid, prefix: str, dated: b
     except InputError as error:
         raise InputError(error.message, prefix + (error.key or "file")) from None
     name = _time_property(settings, [properties for _, properties, _ in features], prefix, dated)
-    times = [
-        None if name is None else _time(p.get(name), name, settings, where, prefix)
-        for where, p, _ in features
-    ]
+    times = [None if name is None else _time(p.get(name), name, settings, where, prefix) for where, p, _ in features]
     if len({type(time) for time in times}) > 1:
         raise InputError(f"{settings.file}: {name!r} mixes dates and numbers. Use one kind.", prefix + "file")
     groups: dict[float, list[int]] = {}
     for number, time in enumerate(times):
         groups.setdefault(_order(time), []).append(number)
     return [
-        Outline(times[group[0]], shapely.union_all([areas[i] for i in group]))
-        for _, group in sorted(groups.items())
+        Outline(times[group[0]], shapely.union_all([areas[i] for i in group])) for _, group in sorted(groups.items())
     ]
 
 
@@ -140,9 +134,7 @@ def require_overlap(outline: Outline, grid: Grid, file: str, key: str) -> None:
     (x, y), (dx, dy) = grid.axes, grid.spacing
     domain = geo_library("shapely").box(x[0] - dx / 2, y[0] - dy / 2, x[-1] + dx / 2, y[-1] + dy / 2)
     if outline.area.intersection(domain).area < 0.1 * dx * dy:
-        spans = [
-            "({:.7g}, {:.7g}) to ({:.7g}, {:.7g})".format(*each.bounds) for each in (outline.area, domain)
-        ]
+        spans = ["({:.7g}, {:.7g}) to ({:.7g}, {:.7g})".format(*each.bounds) for each in (outline.area, domain)]
         raise InputError(
             f"{file}: the perimeter at {outline.time} spans {spans[0]}, and covers no cell of the grid, {spans[1]}. "
             "For longitude and latitude, in that order, give the model a centre or a crs near the fire.",
@@ -165,9 +157,7 @@ def _document(file: str) -> dict[str, Any]:
     except RecursionError:
         document = None
     if not isinstance(document, dict) or "type" not in document:
-        raise InputError(
-            f'{file} is not GeoJSON: it should be an object with a "type". Convert it with ogr2ogr.'
-        )
+        raise InputError(f'{file} is not GeoJSON: it should be an object with a "type". Convert it with ogr2ogr.')
     return document
 
 
@@ -205,9 +195,7 @@ def _areas_of(shape: Any) -> Any:
     return shapely.union_all([part for part in parts if part.geom_type == "Polygon"])
 
 
-def _on_grid(
-    areas: list[Any], document: dict[str, Any], settings: PerimeterSettings, grid: Grid
-) -> list[Any]:
+def _on_grid(areas: list[Any], document: dict[str, Any], settings: PerimeterSettings, grid: Grid) -> list[Any]:
     """The areas in the grid's coordinates. Keys in its errors lack their prefix."""
     shapely = geo_library("shapely")
     target = settings.crs or getattr(grid, "crs", None)
@@ -218,11 +206,7 @@ def _on_grid(
         else None
     )
     if settings.coordinates == "degrees" and not (could_be_degrees and target):
-        lack = (
-            "the grid has no projection: set crs"
-            if could_be_degrees
-            else "these are no longitudes and latitudes"
-        )
+        lack = "the grid has no projection: set crs" if could_be_degrees else "these are no longitudes and latitudes"
         raise InputError(f'{settings.file} cannot be read as "degrees", since {lack}.', "coordinates")
     if target is None or settings.coordinates == "metres":
         return areas
@@ -231,15 +215,11 @@ def _on_grid(
         return areas
     moved = shapely.transform(areas, converter(source, target))
     if not np.isfinite(shapely.get_coordinates(moved)).all():
-        raise InputError(
-            f"{settings.file} lies where the projection {target!r} does not reach. Choose another."
-        )
+        raise InputError(f"{settings.file} lies where the projection {target!r} does not reach. Choose another.")
     return [_areas_of(area) for area in moved]
 
 
-def _time_property(
-    settings: PerimeterSettings, tables: list[dict[str, Any]], prefix: str, dated: bool
-) -> str | None:
+def _time_property(settings: PerimeterSettings, tables: list[dict[str, Any]], prefix: str, dated: bool) -> str | None:
     names = {name.lower(): name for properties in tables for name in properties}
     key = prefix + "time_property"
     if settings.time_property is not None:
@@ -288,9 +268,7 @@ def _moment(text: str) -> datetime:
     except ValueError:
         year_first = bool(re.match(r"\d{4}\D", text))
         first = parser.parse(text, default=datetime(2000, 1, 1), ignoretz=False, tzinfos=_known_zone)
-        second = parser.parse(
-            text, default=datetime(2004, 3, 2), dayfirst=not year_first, tzinfos=_known_zone
-        )
+        second = parser.parse(text, default=datetime(2004, 3, 2), dayfirst=not year_first, tzinfos=_known_zone)
     if first != second:
         raise InputError("can be read as more than one date")
     return first

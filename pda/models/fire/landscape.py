@@ -7,8 +7,8 @@ import numpy as np
 from pda.errors import InputError
 from pda.models.fire.settings import Fire2DSettings, Ignition
 from pda.observations.images import read_raster
-from pda.state.maps import MapGrid
 from pda.state.arrays import Floats
+from pda.state.maps import MapGrid
 
 Part = tuple[slice, ...]
 
@@ -97,9 +97,7 @@ def _behind_perimeter(given: Fire2DSettings, grid: MapGrid, x: Floats, y: Floats
     chosen = [outline for outline in outlines if time is None or outline.is_at(time)]
     if not chosen:
         known = ", ".join(str(outline.time) for outline in outlines[:20])
-        raise InputError(
-            f"{settings.file} has no perimeter at {time}, only at {known}.", "model.perimeter_time"
-        )
+        raise InputError(f"{settings.file} has no perimeter at {time}, only at {known}.", "model.perimeter_time")
     require_overlap(chosen[0], grid, settings.file, "model.perimeter_file")
     depth = depth_inside(chosen[0], x, y)
     burnt = np.clip(depth / given.dx + 0.5, 0, 1)

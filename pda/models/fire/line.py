@@ -51,9 +51,7 @@ class Fire1DSettings(Settings):
             raise InputError(f"{list(self.fuel_break)} should run from low to high.", "model.fuel_break")
         for key in ("ignition_temperature", "ignition_peak", "max_temperature"):
             if getattr(self, key) <= self.ambient:
-                raise InputError(
-                    f"{getattr(self, key)} must be above ambient, {self.ambient}.", f"model.{key}"
-                )
+                raise InputError(f"{getattr(self, key)} must be above ambient, {self.ambient}.", f"model.{key}")
         return self
 
 

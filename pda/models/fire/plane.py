@@ -37,9 +37,7 @@ class Fire2D:
         self.domain = Domain(grid.shape, comm, backend)
         self.backend, self._comm, part = self.domain.backend, comm, self.domain.box
         self.fields = [
-            Field(
-                "temperature", grid, units="K", lower=given.ambient, upper=given.max_temperature, part=part
-            ),
+            Field("temperature", grid, units="K", lower=given.ambient, upper=given.max_temperature, part=part),
             Field("fuel", grid, units="1", lower=0.0, upper=1.0, part=part),
         ]
         self.derived = [Field("burned", grid, units="1", part=part)]
@@ -57,8 +55,8 @@ class Fire2D:
         spread = self._extent / 20 if given.position_spread is None else given.position_spread
         cells = np.mgrid[self.domain.box][::-1] - corner[::-1, None, None]
         points = cells + np.array([self._changes.draw(rng), self._changes.draw(rng)]) * (spread / given.dx)
-        temperature = sample(patch[0], points) + given.temperature_spread * self._changes.draw(rng)
-        fuel = sample(patch[1], points) * (1 + given.fuel_spread * self._changes.draw(rng))
+        temperature = sample(patch[0], points, given.ambient) + given.temperature_spread * self._changes.draw(rng)
+        fuel = sample(patch[1], points, 1.0) * (1 + given.fuel_spread * self._changes.draw(rng))
         return np.ravel([np.clip(temperature, given.ambient, given.max_temperature), np.clip(fuel, 0, 1)])
 
     def advance(self, state: Floats, t0: float, t1: float, rng: np.random.Generator) -> Floats:
@@ -90,9 +88,7 @@ class Fire2D:
         constants = (given.activation, given.consumption, given.heating / given.consumption)
         diffusivity = given.diffusivity * given.front_scale * factor
         peak = diffusivity * (1.0 if patches is None else domain.max(float(patches.max())))
-        implicitness = 1 - 1 / max(
-            4 * peak * dt / given.dx**2, 2
-        )  # nearest to Crank–Nicolson with no overshoot
+        implicitness = 1 - 1 / max(4 * peak * dt / given.dx**2, 2)  # nearest to Crank–Nicolson with no overshoot
         conduction = diffusivity if patches is None else domain.pad(diffusivity * patches)
         for step in range(steps):
             _react(excess, fuel, self._load, pace, kept, 2 if step else 1, *constants)
@@ -100,9 +96,7 @@ class Fire2D:
                 advect(domain, excess, wind, dt, self.grid.spacing)
             diffuse(domain, excess, conduction, dt, self.grid.spacing, implicitness, _TOLERANCE)
         _react(excess, fuel, self._load, pace, kept, 1, *constants)
-        return np.array(
-            [np.clip(given.ambient + excess[domain.inner], given.ambient, given.max_temperature), fuel]
-        )
+        return np.array([np.clip(given.ambient + excess[domain.inner], given.ambient, given.max_temperature), fuel])
 
     @cached_property
     def _start(self) -> tuple[Floats, Floats]:

@@ -8,8 +8,8 @@ from pydantic import Field as Key
 from pydantic import NonNegativeFloat, PositiveFloat, model_validator
 
 from pda.errors import InputError
-from pda.state.maps import MapGrid, local_projection, projection_in_metres
 from pda.settings import Settings
+from pda.state.maps import MapGrid, local_projection, projection_in_metres
 
 MAX_CELLS = 2**28
 MAX_STEPS = 10**7  # in one advance
@@ -73,22 +73,16 @@ class Fire2DSettings(Settings):
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if self.nx * (self.ny or self.nx) > MAX_CELLS:
-            raise InputError(
-                f"{self.nx} × {self.ny or self.nx} cells are over the limit, {MAX_CELLS}.", "model.nx"
-            )
+            raise InputError(f"{self.nx} × {self.ny or self.nx} cells are over the limit, {MAX_CELLS}.", "model.nx")
         if self.crs and self.centre:
             raise InputError("centre makes a projection of its own: leave out crs, or centre.", "model.crs")
         for key in ("perimeter_time", "perimeter_time_property"):
             if getattr(self, key) is not None and self.perimeter_file is None:
                 raise InputError("this needs a perimeter_file; add one, or leave it out.", f"model.{key}")
         if self.noise_length and not self.spread_noise:
-            raise InputError(
-                "this has no effect while spread_noise is 0; set that too.", "model.noise_length"
-            )
+            raise InputError("this has no effect while spread_noise is 0; set that too.", "model.noise_length")
         hot = {key: getattr(self, key) for key in ("fireline_temperature", "max_temperature")}
-        hot |= {
-            f"ignitions[{i}].temperature": each.temperature for i, each in enumerate(self.ignitions or [])
-        }
+        hot |= {f"ignitions[{i}].temperature": each.temperature for i, each in enumerate(self.ignitions or [])}
         for key, value in hot.items():
             if not self.ambient < value <= self.max_temperature:
                 raise InputError(
@@ -101,8 +95,8 @@ class Fire2DSettings(Settings):
         """By default the domain starts at (0, 0), or lies evenly about ``centre``."""
         ny = self.ny or self.nx
         crs = local_projection(*self.centre) if self.centre else self.crs
-        if self.crs:
-            projection_in_metres(self.crs, "model.crs")
+        if crs:
+            projection_in_metres(crs, "model.crs" if self.crs else "model.centre")
         x0, y0 = (
             given if given is not None else self.dx * ((1 - count) / 2 if self.centre else 0.5)
             for given, count in ((self.x0, self.nx), (self.y0, ny))

@@ -25,9 +25,7 @@ _SOLVER_STEPS = 40
 
 
 @njit(cache=True)
-def descend(
-    start: Floats, level: Level, shape: tuple[int, int], weights: Weights, floor: float, steps: int
-) -> Floats:
+def descend(start: Floats, level: Level, shape: tuple[int, int], weights: Weights, floor: float, steps: int) -> Floats:
     """Improve the displacement ``start``, keeping every Jacobian at or above ``floor``."""
     pull = _pull(start, level, shape)
     nodes = start.copy()

@@ -1,8 +1,8 @@
 """Compiled kernels for maps that are bilinear on a lattice of nodes.
 
 ``nodes`` has the shape (2, rows, columns): the displacement along x and along y, in cells, at nodes spread
-evenly from the first cell of an image to its last. Beyond that rectangle, images and displacements keep
-their values at the edge. Images here have at least two rows and two columns.
+evenly from the first cell of an image to its last. Beyond that rectangle a displacement keeps
+its values at the edge. Images here have at least two rows and two columns.
 """
 
 import numpy as np
@@ -30,14 +30,21 @@ def blend(values: Floats, row: int, column: int, up: float, across: float) -> fl
 
 
 @njit(cache=True)
-def sample(image: Floats, points: Floats) -> Floats:
-    """The image at ``points`` (2, rows, columns), which hold x and y in cells."""
+def sample(image: Floats, points: Floats, outside: float) -> Floats:
+    """The image at ``points`` (2, rows, columns), which hold x and y in cells.
+
+    Within two cells beyond the domain it fades to ``outside``; if that is NaN, it keeps its values at the edge.
+    """
     values = np.empty(points.shape[1:])
+    half_x, half_y = (image.shape[1] - 1) / 2, (image.shape[0] - 1) / 2
     for j in range(points.shape[1]):
         for i in range(points.shape[2]):
             column, across = locate(points[0, j, i], image.shape[1])
             row, up = locate(points[1, j, i], image.shape[0])
             values[j, i] = blend(image, row, column, up, across)
+            beyond = max(abs(points[0, j, i] - half_x) - half_x, abs(points[1, j, i] - half_y) - half_y) - 0.5
+            if beyond > 0.0 and not np.isnan(outside):
+                values[j, i] += min(beyond / 2, 1.0) * (outside - values[j, i])
     return values
 
 

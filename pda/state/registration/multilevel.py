@@ -17,7 +17,7 @@ from pda.state.arrays import Floats
 from pda.state.grids import Grid
 from pda.state.registration import lattice
 from pda.state.registration.descent import Weights, descend, penalty
-from pda.state.registration.warp import LEAST_JACOBIAN, Warp, as_plane, identity, plane_shape, unfold
+from pda.state.registration.warp import LEAST_JACOBIAN, Warp, as_plane, background, identity, plane_shape, unfold
 
 Shape = tuple[int, int]
 
@@ -74,9 +74,7 @@ def _checked(image: ArrayLike, template: ArrayLike, grid: Grid | None) -> tuple[
     pair = np.asarray(image, dtype=float), np.asarray(template, dtype=float)
     shape = pair[0].shape
     if len(shape) not in (1, 2) or 0 in shape or pair[1].shape != shape:
-        raise InputError(
-            f"registration needs 1-D or 2-D arrays of one shape, not {shape} and {pair[1].shape}."
-        )
+        raise InputError(f"registration needs 1-D or 2-D arrays of one shape, not {shape} and {pair[1].shape}.")
     if grid is not None and grid.shape != shape:
         raise InputError(f"the images have the shape {shape}, but the grid has {grid.shape}.")
     if not (np.isfinite(pair[0]).all() and np.isfinite(pair[1]).all()):
@@ -110,7 +108,7 @@ def _refine(nodes: Floats, target: Floats, moving: Floats, weights: Weights, ste
 
 def _warped(moving: Floats, nodes: Floats) -> Floats:
     shape = plane_shape(moving.shape)
-    return lattice.sample(moving, identity(shape) + lattice.resample(nodes, *shape))
+    return lattice.sample(moving, identity(shape) + lattice.resample(nodes, *shape), background(moving))
 
 
 def _blur(image: Floats, width: float) -> Floats:
@@ -132,9 +130,7 @@ def _averaged(image: Floats, axis: int, samples: int) -> Floats:
     return (sums + np.diff(cut, axis=axis)) * (samples / count)
 
 
-def _first_guess(
-    target: Floats, moving: Floats, lattices: list[Shape], start: Warp | None, weights: Weights
-) -> Floats:
+def _first_guess(target: Floats, moving: Floats, lattices: list[Shape], start: Warp | None, weights: Weights) -> Floats:
     """The best of a few maps, judged on smoothed images. Descent alone cannot join features far apart."""
     shape = plane_shape(target.shape)
     width = max(shape) / 64

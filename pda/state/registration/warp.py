@@ -21,7 +21,8 @@ class Warp:
 
     ``nodes`` holds T in the grid's length unit, the x component first: (1, count) or (2, rows, columns). The
     nodes are spread evenly from the grid's first value to its last, and need not be as many as its cells. T is
-    linear between them, and beyond the grid both T and the fields keep their values at the edge.
+    linear between them, and keeps its values at the edge beyond the grid. There a field is ``outside``: by default
+    the value that most of its rim has, or its values at the edge if the rim varies.
     """
 
     grid: Grid
@@ -62,13 +63,13 @@ class Warp:
         """The least determinant of I + ∇T. The map is one-to-one if it is positive."""
         return float(lattice.least_jacobians(self.cells, *self._plane).min())
 
-    def apply(self, fields: ArrayLike) -> Floats:
+    def apply(self, fields: ArrayLike, outside: float | None = None) -> Floats:
         """u ∘ (I + T), for one field or a stack of them."""
-        return self._sample(fields, self._images)
+        return self._sample(fields, self._images, outside)
 
-    def apply_inverse(self, fields: ArrayLike) -> Floats:
+    def apply_inverse(self, fields: ArrayLike, outside: float | None = None) -> Floats:
         """u ∘ (I + T)⁻¹."""
-        return self._sample(fields, self._preimages)
+        return self._sample(fields, self._preimages, outside)
 
     def inverse(self) -> "Warp":
         """(I + T)⁻¹, exact at every cell."""
@@ -117,13 +118,15 @@ class Warp:
     def _crop(self, plane: Floats) -> Floats:
         return plane[: self.grid.ny or 1, : self.grid.nx].reshape(self.grid.shape)
 
-    def _sample(self, fields: ArrayLike, points: Floats) -> Floats:
+    def _sample(self, fields: ArrayLike, points: Floats, outside: float | None) -> Floats:
         stack = np.asarray(fields, dtype=float)
         if stack.shape[-self.grid.ndim :] != self.grid.shape:
             raise InputError(f"a field of shape {stack.shape} is not on the warp's grid, {self.grid.shape}.")
         result = np.empty(stack.shape)
         for which in np.ndindex(stack.shape[: -self.grid.ndim]):
-            result[which] = self._crop(lattice.sample(as_plane(stack[which]), points))
+            plane = as_plane(stack[which])
+            beyond = background(plane) if outside is None else float(outside)
+            result[which] = self._crop(lattice.sample(plane, points, beyond))
         return result
 
 
@@ -147,6 +150,13 @@ def plane_shape(shape: tuple[int, ...]) -> tuple[int, int]:
 def as_plane(values: Floats) -> Floats:
     shape = plane_shape(values.shape)
     return np.require(values if values.shape == shape else np.broadcast_to(values, shape), float, "CW")
+
+
+def background(plane: Floats) -> float:
+    """The value that most of an image's rim has, to a twentieth of the image's range; NaN if there is none."""
+    rim = np.concatenate([plane[:, 0], plane[:, -1], *((plane[0], plane[-1]) if len(plane) > 2 else ())])
+    middle = float(np.median(rim))
+    return middle if np.mean(np.abs(rim - middle) <= 0.05 * np.ptp(plane)) > 0.6 else np.nan
 
 
 def identity(shape: tuple[int, int]) -> Floats:

@@ -1,0 +1,168 @@
+"""Images for the morphing filter: finding one among the readings, and turning it into readings of T and r."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from pda.filters.morphing.frame import Frame
+from pda.observations.batch import Batch
+from pda.observations.covariance import Diagonal
+from pda.observations.operators import stencil
+from pda.observations.readings import Readings
+from pda.state.arrays import Bools, Floats, Ints
+from pda.state.fields import Field, Layout
+from pda.state.grids import Grid
+
+_WIDEST_PIXEL = 4  # cells; readings that lie farther apart on average are stations
+_RESIDUAL_ERROR = 0.1  # of the template's range
+
+
+@dataclass(frozen=True)
+class Image:
+    """The ``rows`` of a batch as a picture of ``field``. Gaps are filled, and are False in ``known``."""
+
+    field: Field
+    rows: Ints
+    places: Floats
+    picture: Floats
+    known: Bools
+    variance: Floats  # of each cell, such that all cells together weigh as much as the readings
+
+    def shows(self, frame: Frame, batch: Batch) -> bool:
+        """Whether h gives the field's own values there, rather than some function of them."""
+        cells, weights = stencil(self.field, self.places)
+        plain = (frame.template.ravel()[cells] * weights).sum(axis=1)
+        with frame.members.ranks.world.together():
+            predicted = batch.observe(frame.template_state[None])[0, self.rows]
+        return bool(np.abs(predicted - plain).max() <= 1e-6 * np.abs(frame.template).max())
+
+
+def joined(batches: Sequence[Batch]) -> Batch:
+    """Independent batches as one, so that an image stays whole."""
+    if len(batches) == 1:
+        return batches[0]
+    tables = [batch.readings for batch in batches if batch.readings is not None]
+    return Batch(
+        np.concatenate([batch.values for batch in batches]),
+        Diagonal(np.concatenate([batch.errors.std for batch in batches])),
+        lambda states: np.concatenate([batch.observe(states) for batch in batches], axis=1),
+        np.concatenate([batch.positions for batch in batches]),
+        readings=Readings.join(tables) if tables else None,
+    )
+
+
+def without(batch: Batch, rows: Ints) -> Batch:
+    kept = np.delete(np.arange(len(batch)), rows)
+    readings = None if batch.readings is None else batch.readings[kept]
+    errors, places = Diagonal(batch.errors.std[kept]), batch.positions[kept]
+    return Batch(batch.values[kept], errors, lambda states: batch.observe(states)[:, kept], places, None, readings)
+
+
+def rows_in(batch: Batch, field: Field, layout: Layout) -> Ints:
+    """The readings of one field."""
+    readings = batch.readings
+    if readings is None or not batch.positions.size:
+        return np.empty(0, dtype=int)
+    span = layout.whole_slices.get(field.name, slice(0, 0))
+    mine = (readings.index >= span.start) & (readings.index < span.stop)
+    if field.name in readings.variables:
+        mine |= (readings.index < 0) & (readings.variable == readings.variables.index(field.name))
+    assert field.grid is not None
+    return np.flatnonzero(mine & np.isfinite(batch.positions[:, : field.grid.ndim]).all(axis=1))
+
+
+def find_image(batch: Batch, field: Field, layout: Layout, however_sparse: bool) -> Image | None:
+    """The field's readings as an image, if they are dense enough to be one."""
+    rows, grid = rows_in(batch, field, layout), field.grid
+    assert isinstance(grid, Grid)
+    size = int(np.prod(grid.shape))
+    if len(rows) < (1 if however_sparse else size / _WIDEST_PIXEL**grid.ndim):
+        return None
+    places = batch.positions[rows, : grid.ndim]
+    cells, weights = stencil(field, places)
+    weights = weights / batch.errors.std[rows, None] ** 2
+    precision = np.bincount(cells.ravel(), weights.ravel(), size).reshape(grid.shape)
+    total = np.bincount(cells.ravel(), (weights * batch.values[rows, None]).ravel(), size).reshape(grid.shape)
+    seen = precision > 0
+    if not seen.any():
+        return None
+    nearest = tuple(ndimage.distance_transform_edt(~seen, return_distances=False, return_indices=True))
+    picture = total[nearest] / precision[nearest]
+    pixel = int(np.ceil((size / seen.sum()) ** (1 / grid.ndim)))
+    known = ndimage.minimum_filter(ndimage.maximum_filter(seen, pixel | 1), pixel | 1)
+    picture = np.where(seen, picture, ndimage.uniform_filter(picture, (pixel - 1) | 1, mode="nearest"))
+    return Image(field, rows, places, picture, known, known.sum() / seen.sum() / precision[nearest])
+
+
+def image_batch(
+    frame: Frame,
+    image: Image,
+    position_error: float | None,
+    residual_error: float | None,
+    gradient_error: float,
+    independent: float,
+) -> Batch:
+    """The observation (T, r, ∇T) = (T_d, r_d, 0) of the paper's equation 24.
+
+    T is observed only along the template's features, since elsewhere no image says anything of it. The errors of
+    registration are far from independent, so each of the three groups is made to weigh as much as
+    ``independent`` readings with its error, however fine the grid is.
+    """
+    grid, layout = frame.grid, frame.members.layout
+    warp = frame.fit(image.picture)
+    known = warp.apply(image.known, outside=0) > 0.99
+    edges = _edges(frame.template)
+    weights = _at_nodes(edges * known, frame.nodes)
+    nodes = np.flatnonzero(weights)
+    position_std = (position_error or max(grid.spacing)) * np.sqrt(weights.sum() / weights[nodes] / independent)
+
+    cells = np.flatnonzero(known)
+    local = frame.field.to_local(cells)
+    if residual_error is None:
+        residual_error = _RESIDUAL_ERROR * np.ptp(frame.template)
+    shared = residual_error**2 * max(np.count_nonzero(edges) / independent, 1)
+    residual_std = np.sqrt(warp.apply(image.variance).ravel()[cells] + shared)
+    strain_places = np.tile(_strain_places(frame.nodes), (grid.ndim, 1))
+    strain_std = np.full(len(strain_places), gradient_error * np.sqrt(max(len(strain_places) / independent, 1)))
+
+    def observe(rows: Floats) -> Floats:
+        warps = rows[:, frame.warp_columns].reshape(len(rows), grid.ndim, weights.size)
+        aligned = frame.within.add(np.where(local < 0, 0.0, frame.own_part(rows)[:, local]))
+        shifts = warps[:, :, nodes].reshape(len(rows), grid.ndim * len(nodes))
+        return np.concatenate([shifts, aligned, _strains(warps, frame.nodes)], axis=1)
+
+    shifts = warp.nodes.reshape(grid.ndim, -1)[:, nodes].ravel()
+    values = np.concatenate([shifts, warp.apply(image.picture).ravel()[cells], np.zeros(len(strain_std))])
+    errors = np.concatenate([np.tile(position_std, grid.ndim), residual_std, strain_std])
+    places = np.zeros((len(values), layout.ndim))
+    node_places = np.tile(frame.nodes.positions(nodes), (grid.ndim, 1))
+    places[:, : grid.ndim] = np.concatenate([node_places, grid.positions(cells), strain_places])
+    return Batch(values, Diagonal(errors), observe, places)
+
+
+def _edges(template: Floats) -> Floats:
+    """The template's slope, smoothed over about the spacing of nodes; zero where it is nearly flat."""
+    slope = ndimage.gaussian_filter(ndimage.gaussian_gradient_magnitude(template, 1.0), 2.0)
+    return np.where(slope > max(0.1 * slope.max(), 1e-9 * np.abs(template).max()), slope, 0.0)
+
+
+def _at_nodes(values: Floats, nodes: Grid) -> Floats:
+    """The values at the cells nearest to the nodes, flat."""
+    along = zip(values.shape, nodes.shape, strict=True)
+    return values[np.ix_(*(np.rint(np.linspace(0, cells - 1, count)).astype(int) for cells, count in along))].ravel()
+
+
+def _strains(warps: Floats, nodes: Grid) -> Floats:
+    """∇T between neighbouring nodes, for warps (k, ndim, count): by component, and then by axis."""
+    shaped = warps.reshape(*warps.shape[:2], *nodes.shape)
+    slopes = [np.diff(shaped, axis=-1 - axis) / step for axis, step in enumerate(nodes.spacing)]
+    flat = np.concatenate([each.reshape(*warps.shape[:2], np.prod(each.shape[2:])) for each in slopes], axis=2)
+    return flat.reshape(len(warps), flat.shape[1] * flat.shape[2])
+
+
+def _strain_places(nodes: Grid) -> Floats:
+    numbers = np.arange(np.prod(nodes.shape)).reshape(nodes.shape)
+    firsts = [np.delete(numbers, -1, axis=-1 - axis).ravel() for axis in range(nodes.ndim)]
+    return nodes.positions(np.concatenate(firsts))

@@ -1,0 +1,148 @@
+"""The morphing ensemble filter of Mandel and Beezley, "Predictor-corrector and morphing ensemble filters"."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, ClassVar, Literal
+
+import numpy as np
+from pydantic import Field as Key
+from pydantic import NonNegativeFloat, PositiveFloat, field_validator
+
+from pda.errors import InputError, suggest
+from pda.filters.base import Filter, Problem, Step
+from pda.filters.morphing.frame import Frame, RegistrationSettings, frame_layout
+from pda.filters.morphing.images import Image, find_image, image_batch, joined, without
+from pda.filters.morphing.stations import centre_batch, shares, station_batch
+from pda.filters.registry import build_filter
+from pda.observations.batch import Batch
+from pda.parallel.ensemble import Ensemble
+from pda.state.fields import Field, Layout
+from pda.state.grids import Grid
+
+_INNER = "filter.inner"
+
+
+class Morphing(Filter):
+    """Each member u is registered to a template v, one of the members, and written as
+
+        u ∘ (I + T) = v + r.
+
+    The ``inner`` filter works on (T, v + r), and the members are then warped back. An image is registered too,
+    and observes T, r and ∇T = 0. Stations are predicted after warping back, in ``iterations`` tempered steps.
+    docs/wildfire.md describes each key.
+    """
+
+    stateless: ClassVar[bool] = False
+
+    inner: Filter = Key(default_factory=lambda: build_filter({"name": "enkf"}))
+    field: str | None = None
+    data: Literal["auto", "image", "stations"] = "auto"
+    position_error: PositiveFloat | None = None
+    residual_error: NonNegativeFloat | None = None
+    gradient_error: PositiveFloat = 1.0
+    independent_readings: PositiveFloat = 25.0
+    iterations: int = Key(8, ge=1, le=1000)
+    registration: RegistrationSettings = RegistrationSettings.model_construct()
+
+    @field_validator("inner", mode="before")
+    @classmethod
+    def _built(cls, table: Any) -> Filter:
+        if isinstance(table, dict):
+            table = {"name": "enkf", **table}
+        inner = table if isinstance(table, Filter) else build_filter(table, _INNER)
+        if not inner.stateless:
+            raise InputError(
+                "this filter needs more than the members, so it cannot work on their warps. "
+                "Use enkf, etkf, letkf or enkf_sis.",
+                f"{_INNER}.name",
+            )
+        return inner
+
+    def check(self, problem: Problem) -> None:
+        grid = self._registered(problem.layout, problem.derived, None).grid
+        assert isinstance(grid, Grid)
+        try:
+            self.inner.check(replace(problem, layout=frame_layout(problem.layout, grid, self.registration)))
+        except InputError as error:
+            raise InputError(error.message, error.key and error.key.replace("filter", _INNER, 1)) from None
+
+    def workspace(self, problem: Problem) -> float:
+        own = -(-problem.members // problem.groups)
+        return self.inner.workspace(problem) + 4 * own * problem.layout.size + 30 * problem.layout.whole_size
+
+    def describe(self) -> dict[str, Any]:
+        from pda.filters.registry import FILTERS
+
+        names = [name for name, target in FILTERS.items() if target.endswith(f":{type(self.inner).__name__}")]
+        return {**super().describe(), "inner": {"name": (names or ["own"])[0], **self.inner.describe()}}
+
+    def assimilate(self, ensemble: Ensemble, batches: Sequence[Batch], step: Step) -> None:
+        self.analyse(ensemble, joined(batches), step)
+
+    def analyse(self, ensemble: Ensemble, batch: Batch, step: Step) -> None:
+        image = self._image(ensemble, batch, step)
+        field = self._registered(ensemble.layout, step.model.derived, image)
+        frame = Frame(ensemble, field, self.registration, step)
+        if image is not None and not image.shows(frame, batch):
+            image = self._no_image(f"they are a function of {field.name!r}, and not its values")
+        stations = batch if image is None else without(batch, image.rows)
+        if image is not None:
+            self._analyse_image(frame, image, batch, step, last=not len(stations))
+        if len(stations):
+            self._analyse_stations(frame, stations, step)
+        frame.restore(ensemble, step)
+
+    def _analyse_image(self, frame: Frame, image: Image, batch: Batch, step: Step, last: bool) -> None:
+        if not batch.errors.diagonal:
+            step.warn(
+                "morphing correlation",
+                "Morphing does not use observations.correlation for an image. Lower "
+                "filter.independent_readings instead.",
+            )
+        errors = (self.position_error, self.residual_error, self.gradient_error)
+        self._stage(frame, image_batch(frame, image, *errors, self.independent_readings), step, "image", last)
+
+    def _analyse_stations(self, frame: Frame, stations: Batch, step: Step) -> None:
+        readings = station_batch(frame, stations, step)
+        if (centre := centre_batch(frame, readings)) is not None:
+            self._stage(frame, centre, step, "centre", last=False)
+        for number, share in enumerate(shares(frame, readings, self.iterations), 1):
+            self._stage(frame, readings.tempered(share), step, f"stations {number}", number == self.iterations)
+
+    def _stage(self, frame: Frame, batch: Batch, step: Step, name: str, last: bool) -> None:
+        """One inner analysis. What the inner filter does once a cycle, such as inflation, follows the last."""
+        inner_step = replace(step.stage(name), model=frame)
+        if last:
+            self.inner.assimilate(frame.members, [batch], inner_step)
+        else:
+            self.inner.analyse(frame.members, batch, inner_step)
+        frame.unfold()
+
+    def _image(self, ensemble: Ensemble, batch: Batch, step: Step) -> Image | None:
+        if self.data == "stations":
+            return None
+        fields = _gridded(ensemble.layout, step.model.derived)
+        candidates = [fields[self.field]] if self.field else list(fields.values())
+        found = (find_image(batch, field, ensemble.layout, self.data == "image") for field in candidates)
+        return next(filter(None, found), None) or self._no_image("none lies in a field on a regular grid")
+
+    def _no_image(self, reason: str) -> Image | None:
+        if self.data == "image":
+            raise InputError(f'the readings are no image: {reason}. Use "stations".', "filter.data")
+        return None
+
+    def _registered(self, layout: Layout, derived: dict[str, Field], image: Image | None) -> Field:
+        """The field named, or else the image's, or else the first on a regular grid."""
+        fields = _gridded(layout, derived)
+        if not fields:
+            raise InputError("morphing needs a field on a regular grid, and this model has none.", "filter.name")
+        if self.field is not None and self.field not in fields:
+            raise InputError(
+                f"{self.field!r} is no field on a regular grid. {suggest(self.field, fields)}", "filter.field"
+            )
+        return image.field if image else fields[self.field or next(iter(fields))]
+
+
+def _gridded(layout: Layout, derived: dict[str, Field]) -> dict[str, Field]:
+    fields = (*layout, *derived.values())
+    return {f.name: f for f in fields if isinstance(f.grid, Grid) and np.min(f.shape) > 1}
