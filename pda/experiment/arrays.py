@@ -41,6 +41,10 @@ class NoDynamics:
 
     def __init__(self, layout: Layout) -> None:
         self.constrain = layout.clip
+        self.derived: dict[str, Field] = {}
+
+    def derive(self, states: Floats, name: str) -> Floats:
+        raise KeyError(name)
 
     def advance(self, ensemble: Ensemble, step: Step, *, mend: bool = True, noise_of: Ints | None = None) -> None:
         """No time passes."""

@@ -34,6 +34,7 @@ class Forecaster:
         self.watchdog = Watchdog(settings.timeout)
         self.failures: dict[int, Failure] = {}
         self.constrain, self.jacobian = simulator.constrain, simulator.jacobian
+        self.derived, self.derive = simulator.derived, simulator.derive
 
     def advance(self, ensemble: Ensemble, step: Step, *, mend: bool = True, noise_of: Ints | None = None) -> None:
         if step.end == step.start:

@@ -91,7 +91,7 @@ def build(document: Document, settings: Experiment, ranks: Ranks) -> Setup:
 
     def sized(readings: int) -> Problem:
         shape = (simulator.layout, members, readings, ranks.across.size, ranks.within.size)
-        return Problem(*shape, correlated=options.correlation is not None)
+        return Problem(*shape, correlated=options.correlation is not None, derived=simulator.derived)
 
     check_fits(bytes_per_rank(sized(0), 0, copies), world)
     source: Source

@@ -5,7 +5,7 @@ ensemble's methods, and every rank makes the same calls in the same order. Whate
 ``step.memory`` or ``ensemble.attached``, which checkpoints keep.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Protocol
 
@@ -14,11 +14,18 @@ from pda.parallel.ensemble import Ensemble
 from pda.parallel.streams import Streams
 from pda.settings import Settings
 from pda.state.arrays import Floats, Ints
-from pda.state.fields import Layout
+from pda.state.fields import Field, Layout
 
 
 class Dynamics(Protocol):
     """The model, as a filter may use it."""
+
+    @property
+    def derived(self) -> Mapping[str, Field]:
+        """The fields that the model computes from its state."""
+
+    def derive(self, states: Floats, name: str) -> Floats:
+        """A derived field's values (k, count) for rows of states."""
 
     def advance(self, ensemble: Ensemble, step: "Step", *, mend: bool = True, noise_of: Ints | None = None) -> None:
         """Take any ensemble of the model's states from ``step.start`` to ``step.end``, in place.
@@ -75,6 +82,7 @@ class Problem:
     groups: int = 1
     ranks_per_member: int = 1
     correlated: bool = False
+    derived: Mapping[str, Field] = field(default_factory=dict)
 
 
 class Filter(Settings):

@@ -13,7 +13,7 @@ from pda.parallel.communicator import ALONE, Communicator
 from pda.state.arrays import Floats, Ints
 
 BlockFunction = Callable[[Floats, slice], Floats]
-"""Takes a contiguous block (N, b) of all members, and the columns that it holds."""
+"""Takes a contiguous block (N, b) of all members, and the columns that it holds. It must not write to the block."""
 
 _MOVE_VALUES = 2**22  # the most that a rank holds in passing while members move
 
@@ -148,7 +148,7 @@ class MemberMatrix:
         total, first = OrderedSum(), self.slab_columns.start
         for columns in self.blocks.inside(self.slab_columns):
             cut = slice(columns.start - first, columns.stop - first)
-            pieces = (np.ascontiguousarray(slab[..., cut]) for slab in slabs)
+            pieces = (slab[..., cut].copy() for slab in slabs)  # NumPy multiplies an array by itself another way
             total.add(columns.start // self.blocks.step, function(*pieces))
         return self.within.add(total.total(self.comm))
 

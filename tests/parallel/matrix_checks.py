@@ -1,0 +1,48 @@
+"""Run under mpiexec: each collective of a member matrix against plain NumPy, and against one rank's bits."""
+
+import numpy as np
+
+from pda.parallel.communicator import ALONE, Communicator
+from pda.parallel.matrix import MemberMatrix, owned_by
+
+world = Communicator.of(None)
+for size, width in [(2, 1), (7, 3), (7, 257), (7, 70_001), (33, 5000)]:
+    rng = np.random.default_rng(width)
+    whole, weights = rng.standard_normal((size, width)), rng.dirichlet(np.ones(size))
+    mine = owned_by(world, size)
+    spread, single = MemberMatrix(whole[mine].copy(), size, world), MemberMatrix(whole.copy(), size, ALONE)
+
+    assert np.array_equal(spread.gather(), whole)
+    assert np.array_equal(spread.row(size - 1), whole[-1])
+    mean, deviation = spread.moments(weights)
+    assert np.allclose(mean, weights @ whole)
+    assert np.allclose(deviation[0] ** 2, np.cov(whole[:, 0], aweights=weights))
+    assert np.array_equal([mean, deviation], single.moments(weights))
+
+    gram = spread.sum_blocks(lambda block, _: block @ block.T)
+    assert np.allclose(gram, whole @ whole.T)
+    assert np.array_equal(gram, single.sum_blocks(lambda block, _: block @ block.T))
+
+    slab = spread.to_slab()
+    assert np.array_equal(spread.join_slabs(slab), whole)
+    assert np.array_equal(
+        spread.sum_slabs(lambda a, b: a @ b.T, slab, slab), single.sum_slabs(lambda a, b: a @ b.T, whole, whole)
+    )
+    spread.from_slab(2 * slab)
+    spread.map_blocks(lambda block, _: block / 2)
+    assert np.array_equal(spread.local, whole[mine])
+
+    parents = rng.integers(size, size=size)
+    assert np.array_equal(spread.take(parents), whole[parents][mine])
+    before = world.traffic.bytes
+    spread.take(np.zeros(size, dtype=int))
+    crosses = mine.start > 0 and mine.stop > mine.start
+    assert world.traffic.bytes - before == 8 * width * crosses, "many copies of a member take one message"
+
+    combination = rng.standard_normal((size, size))
+    combination -= combination.mean(axis=1, keepdims=True)
+    spread.add_combination(combination)
+    single.add_combination(combination)
+    assert np.allclose(spread.local, (whole + combination @ whole)[mine])
+    assert np.array_equal(spread.local, single.local[mine])
+print("checked")
