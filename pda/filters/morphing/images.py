@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from pda.filters.morphing.frame import Frame
+from pda.filters.base import Step
+from pda.filters.morphing.frame import Frame, outline
 from pda.observations.batch import Batch
 from pda.observations.covariance import Diagonal
 from pda.observations.operators import stencil
@@ -14,6 +15,8 @@ from pda.observations.readings import Readings
 from pda.state.arrays import Bools, Floats, Ints
 from pda.state.fields import Field, Layout
 from pda.state.grids import Grid
+from pda.state.registration import Warp
+from pda.state.smooth import SmoothField
 
 _WIDEST_PIXEL = 4  # cells; readings that lie farther apart on average are stations
 _RESIDUAL_ERROR = 0.1  # of the template's range
@@ -99,24 +102,24 @@ def find_image(batch: Batch, field: Field, layout: Layout, however_sparse: bool)
 def image_batch(
     frame: Frame,
     image: Image,
-    position_error: float | None,
+    warp: Warp,
+    position_error: float,
     residual_error: float | None,
     gradient_error: float,
     independent: float,
 ) -> Batch:
-    """The observation (T, r, ∇T) = (T_d, r_d, 0) of the paper's equation 24.
+    """The observation (T, r, ∇T) = (T_d, r_d, 0) of the paper's equation 24, where ``warp`` is T_d.
 
     T is observed only along the template's features, since elsewhere no image says anything of it. The errors of
     registration are far from independent, so each of the three groups is made to weigh as much as
     ``independent`` readings with its error, however fine the grid is.
     """
     grid, layout = frame.grid, frame.members.layout
-    warp = frame.fit(image.picture)
     known = warp.apply(image.known, outside=0) > 0.99
     edges = _edges(frame.template)
     weights = _at_nodes(edges * known, frame.nodes)
     nodes = np.flatnonzero(weights)
-    position_std = (position_error or max(grid.spacing)) * np.sqrt(weights.sum() / weights[nodes] / independent)
+    position_std = position_error * np.sqrt(weights.sum() / weights[nodes] / independent)
 
     cells = np.flatnonzero(known)
     local = frame.field.to_local(cells)
@@ -140,6 +143,21 @@ def image_batch(
     node_places = np.tile(frame.nodes.positions(nodes), (grid.ndim, 1))
     places[:, : grid.ndim] = np.concatenate([node_places, grid.positions(cells), strain_places])
     return Batch(values, Diagonal(errors), observe, places)
+
+
+def draw_toward(frame: Frame, image: Image, warp: Warp, position_error: float, model_error: float, step: Step) -> None:
+    """Correct the error of position that no member shows: T ← T + b² / (b² + σ²) (T_d + ε − T), where the image sees.
+
+    This is the Kalman update of a further error of size b, ``model_error``, that is independent of the members and
+    correlated like that of the image, σ. It follows an ensemble update that took b² + σ² for the image's variance.
+    """
+    extent = max(outline(frame.template, frame.grid)[2].mean(), max(frame.nodes.spacing))
+    smooth = SmoothField(frame.nodes, float(extent))
+    seen = ndimage.gaussian_filter(warp.apply(image.known, outside=1), 2.0)
+    gain = _at_nodes(seen, frame.nodes) * model_error**2 / (model_error**2 + position_error**2)
+    for row, rng in zip(frame.members.local, step.streams.members("image position", frame.members.owned), strict=True):
+        target = np.array([(axis + position_error * smooth.draw(rng)).ravel() for axis in warp.nodes])
+        row[frame.warp_columns] += (gain * (target - row[frame.warp_columns].reshape(target.shape))).ravel()
 
 
 def _edges(template: Floats) -> Floats:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from math import hypot
 from typing import Any, ClassVar, Literal
 
 import numpy as np
@@ -11,7 +12,7 @@ from pydantic import NonNegativeFloat, PositiveFloat, field_validator
 from pda.errors import InputError, suggest
 from pda.filters.base import Filter, Problem, Step
 from pda.filters.morphing.frame import Frame, RegistrationSettings, frame_layout
-from pda.filters.morphing.images import Image, find_image, image_batch, joined, without
+from pda.filters.morphing.images import Image, draw_toward, find_image, image_batch, joined, without
 from pda.filters.morphing.stations import centre_batch, shares, station_batch
 from pda.filters.registry import build_filter
 from pda.observations.batch import Batch
@@ -38,6 +39,7 @@ class Morphing(Filter):
     field: str | None = None
     data: Literal["auto", "image", "stations"] = "auto"
     position_error: PositiveFloat | None = None
+    model_position_error: NonNegativeFloat = 0.0
     residual_error: NonNegativeFloat | None = None
     gradient_error: PositiveFloat = 1.0
     independent_readings: PositiveFloat = 25.0
@@ -99,15 +101,21 @@ class Morphing(Filter):
                 "Morphing does not use observations.correlation for an image. Lower "
                 "filter.independent_readings instead.",
             )
-        errors = (self.position_error, self.residual_error, self.gradient_error)
-        self._stage(frame, image_batch(frame, image, *errors, self.independent_readings), step, "image", last)
+        warp, error = frame.fit(image.picture), self.position_error or max(frame.grid.spacing)
+        errors = (hypot(error, self.model_position_error), self.residual_error, self.gradient_error)
+        self._stage(frame, image_batch(frame, image, warp, *errors, self.independent_readings), step, "image", last)
+        if self.model_position_error:
+            draw_toward(frame, image, warp, error, self.model_position_error, step)
+        frame.unfold()
 
     def _analyse_stations(self, frame: Frame, stations: Batch, step: Step) -> None:
         readings = station_batch(frame, stations, step)
         if (centre := centre_batch(frame, readings)) is not None:
             self._stage(frame, centre, step, "centre", last=False)
+            frame.unfold()
         for number, share in enumerate(shares(frame, readings, self.iterations), 1):
             self._stage(frame, readings.tempered(share), step, f"stations {number}", number == self.iterations)
+            frame.unfold()
 
     def _stage(self, frame: Frame, batch: Batch, step: Step, name: str, last: bool) -> None:
         """One inner analysis. What the inner filter does once a cycle, such as inflation, follows the last."""
@@ -116,7 +124,6 @@ class Morphing(Filter):
             self.inner.assimilate(frame.members, [batch], inner_step)
         else:
             self.inner.analyse(frame.members, batch, inner_step)
-        frame.unfold()
 
     def _image(self, ensemble: Ensemble, batch: Batch, step: Step) -> Image | None:
         if self.data == "stations":

@@ -25,11 +25,11 @@ class Fire1DSettings(Settings):
 
     cells: int = Key(100, ge=4, le=1_000_000)
     step: PositiveFloat = 0.005
-    diffusivity: NonNegativeFloat = 0.02
+    diffusivity: NonNegativeFloat = 0.01
     wind: float = 0.5
     cooling: NonNegativeFloat = 10.0
-    heating: NonNegativeFloat = 3000.0
-    consumption: NonNegativeFloat = 0.2
+    heating: NonNegativeFloat = 2400.0
+    consumption: NonNegativeFloat = 0.1
     exponent: PositiveFloat = 1.0
     ambient: float = 20.0
     ignition_temperature: float = 300.0

@@ -174,8 +174,9 @@ def unfold(cells: Floats, shape: tuple[int, int]) -> Floats:
         pinched = lattice.pinched_nodes(cells, *shape, LEAST_JACOBIAN)
         if not pinched.any():
             return cells
-        near = maximum_filter(pinched, size=3 + 2 * (sweep // 10))
-        cells = np.where(near, uniform_filter(cells, size=(1, 3, 3), mode="nearest"), cells)
+        near = maximum_filter(pinched, size=1 + 2 * (sweep // 10))
+        pull = uniform_filter(cells, size=(1, 3, 3), mode="nearest") - cells
+        cells = cells + min(0.25 + 0.025 * sweep, 1.0) * near * pull
     mean = cells.mean(axis=(1, 2), keepdims=True)
     while lattice.pinched_nodes(cells, *shape, LEAST_JACOBIAN).any():
         cells = mean + 0.8 * (cells - mean)
