@@ -45,9 +45,7 @@ def dam_break_error(cells, low, **keys):
     return np.abs(run(model, 1.2)[0][0] - dam_break((x - 10) / 1.2, low)).mean()
 
 
-@pytest.mark.parametrize(
-    "low", [0.0, 0.02, 0.1, 0.5], ids=["ritter", "stoker-0.02", "stoker-0.1", "stoker-0.5"]
-)
+@pytest.mark.parametrize("low", [0.0, 0.02, 0.1, 0.5], ids=["ritter", "stoker-0.02", "stoker-0.1", "stoker-0.5"])
 def test_dam_breaks_converge(low):
     errors = [dam_break_error(cells, low) for cells in (250, 1000, 4000)]
     assert errors[1] < errors[0] / 2.5 and errors[2] < errors[1] / 2.5
@@ -112,16 +110,12 @@ def test_a_seiche_has_merians_period():
 def test_wind_tilts_a_lake_until_the_slope_balances_its_stress():
     model = build(1000, [20, 1], 50, water=[{"depth": 2.0}], wind_x=15, wind_coefficient=3e-5, implicitness=1)
     depth = run(model, 30_000.0)[0][0]
-    assert np.polyfit(model.fields[0].grid.axes[0], depth, 1)[0] == pytest.approx(
-        3e-5 * 15 / (G * 2), rel=2e-3
-    )
+    assert np.polyfit(model.fields[0].grid.axes[0], depth, 1)[0] == pytest.approx(3e-5 * 15 / (G * 2), rel=2e-3)
 
 
 def open_sea(end, **keys):
     """The velocity amid a basin so wide that no wave from its walls arrives in time."""
-    model = build(
-        4e7, [21, 21], 4e7, water=[{"depth": 2.0, "velocity": [1.0, 0.5]}], max_step=end / 200, **keys
-    )
+    model = build(4e7, [21, 21], 4e7, water=[{"depth": 2.0, "velocity": [1.0, 0.5]}], max_step=end / 200, **keys)
     _, u, v = run(model, end)
     return complex(u[10, 10], v[10, 10])
 
@@ -154,9 +148,7 @@ def test_a_river_that_starts_dry_reaches_mannings_normal_depth(advection):
         {"side": "west", "kind": "discharge", "value": [[0, 0], [600, 20.0]]},
         {"side": "east", "kind": "level", "value": normal},
     ]
-    model = build(
-        2000, [100, 2], 10, bed=[[0, 2.01], [2010, 0]], manning=0.03, boundaries=ends, advection=advection
-    )
+    model = build(2000, [100, 2], 10, bed=[[0, 2.01], [2010, 0]], manning=0.03, boundaries=ends, advection=advection)
     depth, u, _ = run(model, 20_000.0)
     np.testing.assert_allclose(depth, normal, rtol=5e-3)
     np.testing.assert_allclose(depth * u[:, 1:], 2.0, rtol=1e-4)

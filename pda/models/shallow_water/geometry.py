@@ -93,7 +93,14 @@ class Geometry:
         if water.level_file:
             level = self.local(self._resample(_read(water.level_file, f"{key}.level_file"), f"{key}.level_file"))
             cells &= ~np.isnan(level)
-        return cells, (level - self.bed)[cells]
+        depth = (level - self.bed)[cells]
+        if not water.spread and self.domain.max(float(depth.max(initial=-np.inf))) < 0:
+            raise InputError(
+                "this level is below the bed wherever it applies. A level has the bed's datum; "
+                "for a height above the bed, or for dry land, give depth.",
+                key,
+            )
+        return cells, depth
 
     def staggered(self, more_y: int, more_x: int) -> tuple[Grid, tuple[slice, ...], tuple[slice, ...]]:
         """The grid of cells (0, 0), u (0, 1) or v (1, 0); our part of it; and that in a padded array."""
