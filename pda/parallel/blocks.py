@@ -12,9 +12,9 @@ import numpy as np
 from pda.parallel.communicator import Communicator
 from pda.state.arrays import Floats, Ints
 
-_BLOCK_VALUES = 2**15  # two blocks of this size fit in a core's own cache
+_BLOCK_VALUES = 2**16  # a block of this size fits in a core's own cache
 _NARROWEST = 256
-_ROUND_VALUES = 2**16  # a rank takes in about this much in one round of a transposition
+_ROUND_VALUES = 2**18  # a rank takes in about this much in one round of a transposition
 
 
 def deal(count: int, ranks: int) -> Ints:
@@ -32,7 +32,7 @@ class Blocks:
         self.step = max(_NARROWEST, min(_BLOCK_VALUES // rows, width // 64) // 16 * 16)
         self.count = max(-(-width // self.step), 1)
         self.edges = np.minimum(deal(self.count, ranks) * self.step, width)
-        self._round = self.step * max(_ROUND_VALUES // (rows * self.step), 1)
+        self.round_width = self.step * max(_ROUND_VALUES // (rows * self.step), 1)
 
     def slab(self, rank: int) -> slice:
         return slice(int(self.edges[rank]), int(self.edges[rank + 1]))
@@ -46,8 +46,8 @@ class Blocks:
         """For each round of a transposition, the columns that each rank works on."""
         slabs = [self.slab(rank) for rank in range(len(self.edges) - 1)]
         return [
-            [slice(min(s.start + done, s.stop), min(s.start + done + self._round, s.stop)) for s in slabs]
-            for done in range(0, slabs[0].stop, self._round)
+            [slice(min(s.start + done, s.stop), min(s.start + done + self.round_width, s.stop)) for s in slabs]
+            for done in range(0, slabs[0].stop, self.round_width)
         ]
 
 

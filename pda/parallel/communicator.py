@@ -18,6 +18,7 @@ from pda.errors import InputError, RunError
 from pda.state.arrays import Floats, Ints
 
 T = TypeVar("T")
+_KEPT_VALUES = 2**20
 _ALREADY_TOGETHER = nullcontext()
 PATIENCE = 10.0  # seconds that a failing rank waits for the others to fail too, before it ends the job
 
@@ -51,6 +52,7 @@ class Communicator:
         self.rank: int = 0 if raw is None else raw.rank
         self.size: int = 1 if raw is None else raw.size
         self.traffic = traffic or Traffic()
+        self._kept = np.empty(0)
 
     @classmethod
     def of(cls, raw: Any = None) -> "Communicator":
@@ -135,25 +137,39 @@ class Communicator:
             self.raw.Allgatherv(np.ascontiguousarray(rows, dtype=float), [whole, lengths])
         return whole
 
-    def exchange(self, outgoing: Sequence[Floats], incoming: Sequence[Floats]) -> None:
-        """All-to-all: send ``outgoing[r]`` to rank r, and fill ``incoming[r]`` from it. Views are welcome."""
-        requests, landed = [], []
+    def exchange(self, outgoing: Sequence[Floats], incoming: Sequence[Floats], add: bool = False) -> None:
+        """All-to-all: send ``outgoing[r]`` to rank r, and fill ``incoming[r]`` from it, or ``add`` to that.
+
+        Views are welcome: they pass through one buffer, which is kept so that it stays in the cache.
+        """
         others = [(self.rank + shift) % self.size for shift in range(1, self.size)]
-        for rank in others:
-            if (target := incoming[rank]).size:
-                buffer = target if target.flags.c_contiguous else np.empty(target.shape)
-                requests.append(self.raw.Irecv(buffer, rank))
-                landed.append((target, buffer))
-                self.traffic.messages += 1
-                self.traffic.bytes += buffer.nbytes
-        packed = [(rank, np.ascontiguousarray(outgoing[rank])) for rank in others if outgoing[rank].size]
-        requests += [self.raw.Isend(buffer, rank) for rank, buffer in packed]
-        incoming[self.rank][...] = outgoing[self.rank]
+        targets = [(rank, incoming[rank]) for rank in others if incoming[rank].size]
+        sources = [(rank, outgoing[rank]) for rank in others if outgoing[rank].size]
+        staged = [array for _, array in targets if add or not array.flags.c_contiguous]
+        staged += [array for _, array in sources if not array.flags.c_contiguous]
+        buffers = dict(zip(map(id, staged), self._staging(staged), strict=True))
+        requests = [self.raw.Irecv(buffers.get(id(target), target), rank) for rank, target in targets]
+        for rank, source in sources:
+            if (buffer := buffers.get(id(source), source)) is not source:
+                buffer[...] = source
+            requests.append(self.raw.Isend(buffer, rank))
+        _land(outgoing[self.rank], incoming[self.rank], add)
         if requests:
             mpi().Request.Waitall(requests)
-        for target, buffer in landed:
-            if buffer is not target:
-                target[...] = buffer
+        for _, target in targets:
+            if id(target) in buffers:
+                _land(buffers[id(target)], target, add)
+            self.traffic.messages += 1
+            self.traffic.bytes += target.nbytes
+
+    def _staging(self, arrays: list[Floats]) -> Iterator[Floats]:
+        needed, space = sum(array.size for array in arrays), self._kept
+        if needed > len(space):
+            space = np.empty(needed)
+            self._kept = space if needed <= _KEPT_VALUES else self._kept
+        for array in arrays:
+            yield space[: array.size].reshape(array.shape)
+            space = space[array.size :]
 
     def pass_to_root(self, rows: Floats | None, source: int, shape: tuple[int, ...]) -> Floats | None:
         """Hand ``source``'s array to the root, which returns it. Only those two ranks need to call."""
@@ -226,6 +242,13 @@ class Communicator:
         time.sleep(0.3)  # lets the launcher forward the message before it kills everything
         self.raw.Abort(2 if isinstance(error, InputError) else 1)
         raise SystemExit(1)
+
+
+def _land(values: Floats, target: Floats, add: bool) -> None:
+    if add:
+        target += values
+    else:
+        target[...] = values
 
 
 def describe(error: BaseException) -> str:

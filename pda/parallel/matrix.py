@@ -86,9 +86,9 @@ class MemberMatrix:
         """
         if right is not None and 2 * len(right) > self.size and self.width > self.size:
             left, right = left @ right, None
-        for block, _ in self._visit(write=True):
+        for block, increments in self._visit_to_add():
             differences = block - block[0]
-            block += left @ (differences if right is None else right @ differences)
+            np.matmul(left, differences if right is None else right @ differences, out=increments)
 
     def moments(self, weights: Floats) -> tuple[Floats, Floats]:
         """The weighted mean and standard deviation of each column, on every rank."""
@@ -170,15 +170,33 @@ class MemberMatrix:
             if write:
                 self.local[...] = whole[self.owned]
         else:
-            for runs in self.blocks.rounds():
-                mine = runs[self.comm.rank]
-                chunk = np.empty((self.size, mine.stop - mine.start))
-                theirs, ours = [self.local[:, run] for run in runs], self._by_rows(chunk)
-                self.comm.exchange(theirs, ours)
+            for chunk, mine, theirs in self._rounds():
                 for columns in self.blocks.inside(mine):
                     yield chunk[:, columns.start - mine.start : columns.stop - mine.start], columns
                 if write:
-                    self.comm.exchange(ours, theirs)
+                    self.comm.exchange(self._by_rows(chunk), theirs)
+
+    def _visit_to_add(self) -> Iterator[tuple[Floats, Floats]]:
+        """Each block, and an array to fill with what is to be added to it; that may be the block's own memory."""
+        if self.comm.size == 1 or self.blocks.count == 1:
+            for block, _ in self._visit(write=True):
+                yield block, (increments := np.empty(block.shape))
+                block += increments
+        else:
+            for chunk, mine, theirs in self._rounds():
+                for columns in self.blocks.inside(mine):
+                    block = chunk[:, columns.start - mine.start : columns.stop - mine.start]
+                    yield block, block
+                self.comm.exchange(self._by_rows(chunk), theirs, add=True)
+
+    def _rounds(self) -> Iterator[tuple[Floats, slice, list[Floats]]]:
+        """For each round: all members' values in this rank's columns, those, and the views of ``local`` sent."""
+        space = np.empty(self.size * self.blocks.round_width)
+        for runs in self.blocks.rounds():
+            mine, theirs = runs[self.comm.rank], [self.local[:, run] for run in runs]
+            chunk = space[: self.size * (mine.stop - mine.start)].reshape(self.size, mine.stop - mine.start)
+            self.comm.exchange(theirs, self._by_rows(chunk))
+            yield chunk, mine, theirs
 
 
 def centre(block: Floats, weights: Floats) -> tuple[Floats, Floats]:

@@ -27,7 +27,14 @@ def test_the_ensemble_stops_at_each_distinct_time_and_every_reading_has_a_fate(t
     changes = {"observations__variable": "Depth", "observations__withhold": ["B"], "time__end": 4.0}
     result = run(tmp_path, table, Tank(), **changes)
     assert result["time"].tolist() == [0, 0.7, 2, 2.5, 4]
-    assert fates(result) == dict(used=3, withheld=1, missing=1, before_start=1, after_end=1, outside_domain=2)
+    assert fates(result) == {
+        "used": 3,
+        "withheld": 1,
+        "missing": 1,
+        "before_start": 1,
+        "after_end": 1,
+        "outside_domain": 2,
+    }
     assert len(result["observations/fate"]) == 9
     assert result["diagnostics/readings_used"].tolist() == [1, 0, 0, 2, 0]
     assert (result.summary["assimilated"]["count"], result.summary["stations"]["B"]["count"]) == (3, 1)
