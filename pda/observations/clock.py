@@ -62,7 +62,7 @@ def microseconds(moment: datetime) -> int:
 
 
 class TimeSettings(Settings):
-    """The [time] table. ``start`` and ``end`` are model times, or dates; ``unit`` is the model's time unit."""
+    """The [time] table. ``start`` and ``end`` are model times or dates; ``unit`` is the model's own."""
 
     start: float | datetime = 0.0
     end: float | datetime | None = None

@@ -38,7 +38,7 @@ class Quality(Settings):
 
 
 def screen(readings: Readings, quality: Quality) -> Readings:
-    """Reject readings, withheld ones too, by the checks that need no forecast: range, duplicates, thinning."""
+    """Reject readings, withheld ones too, by range, as duplicates and by thinning, in that order."""
     if quality.lower is not None:
         below = readings.value < _bounds(readings, quality.lower, "lower")
         readings = readings.with_fate(below, Fate.OUT_OF_RANGE)
@@ -83,7 +83,7 @@ def _bounds(readings: Readings, bound: Bound, key: str) -> Floats:
 
 
 def _later_in_slot(readings: Readings, slot: Floats) -> Ints:
-    """The rows still in play that follow another with the same place and ``slot``, by time and then by row."""
+    """The rows still in play that follow another with the same place and ``slot``, by time, then row."""
     rows = np.flatnonzero(readings.fate <= Fate.WITHHELD)
     columns = (slot, readings.station, readings.variable, readings.index, readings.x, readings.y)
     keys = [np.nan_to_num(column[rows], nan=np.inf) for column in columns]

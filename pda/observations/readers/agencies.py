@@ -7,17 +7,16 @@ import numpy as np
 
 from pda.errors import InputError
 from pda.observations.readers.delimited import Series, assemble, find_roles, open_table
+from pda.observations.readers.header import Expected
 from pda.observations.readers.numbers import Numbers
 from pda.observations.readers.source import Found, Source
 from pda.observations.readers.table import Table, read_table
 from pda.observations.readings import Readings
 
 USGS_HEADER = re.compile(r'^"?agency_cd\b', re.MULTILINE | re.IGNORECASE)
-NOAA_HEADER = re.compile(
-    r'\s*"?Date"?( Time"?|\s*[,;\t]\s*"?Time \(\w+\)"?)\s*[,;\t]\s*"?(Water Level|Predict)', re.I
-)
+NOAA_HEADER = re.compile(r'\s*"?Date"?( Time"?|\s*[,;\t]\s*"?Time \(\w+\)"?)\s*[,;\t]\s*"?(Water Level|Predict)', re.I)
 # What USGS writes in place of a value: ice, equipment fault, seasonal gauge, backwater, and so on.
-_USGS_REASONS = ["Ice", "Eqp", "Ssn", "Bkw", "Dis", "Dry", "Fld", "Mnt", "Pr", "Rat", "Tst", "ZFl", "***"]
+_USGS_REASONS = ["Ice", "Eqp", "Ssn", "Bkw", "Dis", "Dry", "Fld", "Mnt", "Pmp", "Pr", "Rat", "Tst", "ZFl", "***"]
 
 
 def read_usgs(text: str, source: Source) -> Found:
@@ -27,17 +26,13 @@ def read_usgs(text: str, source: Source) -> Found:
     tables, lines_before = [], 0
     for before, start, end in zip([0, *starts], starts, [*starts[1:], len(text)], strict=False):
         lines_before += text.count("\n", before, start)
-        roles = ("agency_cd", "site_no", "datetime")
-        tables.append(
-            read_table(text[start:end], source.path, options.separator, roles, (), source.notes, lines_before)
-        )
+        expected = Expected(("agency_cd", "site_no", "datetime"))
+        tables.append(read_table(text[start:end], source.path, options.separator, expected, source.notes, lines_before))
     tables = [table for table in tables if len(table.lines) and _parameters(table)]
     if not tables:
-        raise InputError(
-            f"{source.path} holds no USGS time series: no rows under agency_cd, site_no, datetime."
-        )
+        raise InputError(f"{source.path} holds no USGS time series: no rows under agency_cd, site_no, datetime.")
     chosen = _choose(tables, source)
-    options = options.model_copy(update={"format": "usgs", "missing": [*options.missing, *_USGS_REASONS]})
+    options = options.model_copy(update={"format": "usgs", "missing": [*options.missing, *_USGS_REASONS, -999999]})
     parts = []
     for table in tables:
         series = [Series(c, None, chosen[c.heading]) for c in table.columns if c.heading in chosen]
@@ -62,9 +57,7 @@ def _choose(tables: list[Table], source: Source) -> dict[str, str | None]:
         for heading, code in zip(_parameters(table), short, strict=True):
             codes[heading] = heading if short.count(code) > 1 or heading in source.options.variables else code
     source.refuse_keys("a USGS file (choose its series with `variables`)", "columns")
-    chosen = source.choose(
-        list(dict.fromkeys(codes.values())), lambda label, name: f"_{name}_" in f"_{label}_"
-    )
+    chosen = source.choose(list(dict.fromkeys(codes.values())), lambda label, name: f"_{name}_" in f"_{label}_")
     return {heading: chosen[code] for heading, code in codes.items() if code in chosen}
 
 

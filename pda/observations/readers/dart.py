@@ -23,7 +23,7 @@ def is_dart(text: str) -> bool:
 
 
 def read_dart(text: str, source: Source) -> Found:
-    """The copy named "observation", with the root of its error variance, at longitude and latitude in degrees.
+    """The copy named "observation", with the root of its error variance, at degrees east and north.
 
     A negative kind -k observes the state's k-th value. Heights and quality flags are not read.
     """
@@ -32,9 +32,7 @@ def read_dart(text: str, source: Source) -> Found:
     head, *blocks = _START.split(text)
     kinds, copy, count = _header(head, source.path)
     if count != len(blocks):
-        raise InputError(
-            f"{source.path} promises {count} observations but holds {len(blocks)}. Was it cut short?"
-        )
+        raise InputError(f"{source.path} promises {count} observations but holds {len(blocks)}. Was it cut short?")
     records, line = [], head.count("\n") + 1
     for block in blocks:
         records.append(_record(block, copy, line, source.path))
@@ -53,13 +51,9 @@ def read_dart(text: str, source: Source) -> Found:
             variable[kind == number] = names[name]
     x[kind < 0] = y[kind < 0] = nan
     places = {"x": x, "y": y, "index": np.where(kind < 0, -kind - 1, -1), "variable": variable}
-    readings = Readings.of(
-        len(time), time=time, value=value, error=error, line=lines, variables=tuple(names), **places
-    )
+    readings = Readings.of(len(time), time=time, value=value, error=error, line=lines, variables=tuple(names), **places)
     if "loc3d" in text:
-        source.note(
-            "positions are longitude (0 to 360) and latitude; heights and quality flags were not read."
-        )
+        source.note("positions are longitude (0 to 360) and latitude; heights and quality flags were not read.")
     return Found(readings[keep], True)
 
 
@@ -67,26 +61,18 @@ def _header(head: str, path: str) -> tuple[dict[int, str], int, int]:
     """The kinds' names by number, the position of the observed value among the copies, and the count."""
     sizes = re.search(r"num_copies: *(\d+).*\s+num_obs: *(\d+).*\n", head)
     if not is_dart(head) or not sizes:
-        raise InputError(
-            f"{path} is no DART observation sequence: it lacks obs_sequence, num_copies or num_obs."
-        )
+        raise InputError(f"{path} is no DART observation sequence: it lacks obs_sequence, num_copies or num_obs.")
     kinds = re.findall(r"^ *(\d+) +(\w+) *$", head[: sizes.start()], re.MULTILINE)
     copies = [line for line in head[sizes.end() :].lower().split("\n") if line.strip()][: int(sizes[1])]
     copy = next((i for i, name in enumerate(copies) if "observation" in name), None)
     if copy is None:
-        raise InputError(
-            f"{path} has no copy named 'observation', so it holds no values. Use an obs_seq.out."
-        )
+        raise InputError(f"{path} has no copy named 'observation', so it holds no values. Use an obs_seq.out.")
     return {int(number): name for number, name in kinds}, copy, int(sizes[2])
 
 
 def _record(block: str, copy: int, line: int, path: str) -> Record:
-    """Some kinds put lines of their own after the kind, so the time and the variance are taken from the end."""
-    rows = [
-        row.split()
-        for row in block.lower().replace("d+", "e+").replace("d-", "e-").split("\n")
-        if row.strip()
-    ]
+    """Some kinds put lines of their own after the kind, so time and variance are taken from the end."""
+    rows = [row.split() for row in block.lower().replace("d+", "e+").replace("d-", "e-").split("\n") if row.strip()]
     try:
         at, kind = rows.index(["obdef"]), rows.index(["kind"])
         place = [float(word) for row in rows[at + 2 : kind] for word in row]

@@ -12,9 +12,7 @@ from pda.state.arrays import Ints
 DAY = 86_400_000_000
 _NAMES = "january february march april may june july august september october november december"
 _MONTHS = {name[:cut]: month for month, name in enumerate(_NAMES.split(), 1) for cut in (3, 4, 9)}
-_CLOCK = re.compile(
-    r"(\d+):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?\s*(?:([ap])\.?m\b\.?)?\s*(.*)", re.IGNORECASE
-)
+_CLOCK = re.compile(r"(\d+):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?\s*(?:([ap])\.?m\b\.?)?\s*(.*)", re.IGNORECASE)
 _COMPACT = re.compile(r"(\d{8})[T _]?(\d\d)(\d\d)?(\d\d(?:\.\d+)?)?(\D.*)?")
 _NOT_A_DATE = "is not a date or a number. Write it as 2024-03-01 06:30, or set `date_format`."
 
@@ -34,9 +32,7 @@ def clock_time(text: str) -> tuple[int, str] | None:
 
 def day_number(text: str, order: str) -> int | None:
     """Days from 1970 of a date whose numbers, where its spelling leaves that open, are in ``order``."""
-    text = re.sub(
-        r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*|(?<=\d)(?:st|nd|rd|th|t$)", "", text.strip().lower()
-    )
+    text = re.sub(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*|(?<=\d)(?:st|nd|rd|th|t$)", "", text.strip().lower())
     if re.fullmatch(r"\d{8}", text):
         text = f"{text[:4]}-{text[4:6]}-{text[6:]}"
     parts = re.findall(r"\d+|[a-z]+", text[:60])
@@ -100,9 +96,7 @@ def _split(cell: str) -> tuple[str, str]:
 
 def _day_numbers(texts: list[str], codes: Ints, order: str | None, column: Column, reason: str) -> Ints:
     """Read all dates in the one order of day, month and year that fits them all."""
-    readings = {
-        each: [day_number(text, each) for text in texts] for each in ([order] if order else ["dmy", "mdy"])
-    }
+    readings = {each: [day_number(text, each) for text in texts] for each in ([order] if order else ["dmy", "mdy"])}
     if not order and not any(re.search("[a-su-z]", text.lower()) for text in texts):
         readings["ymd"] = [day_number(text, "ymd") for text in texts]
     whole = {each: np.array(days) for each, days in readings.items() if None not in days}
@@ -118,8 +112,6 @@ def _day_numbers(texts: list[str], codes: Ints, order: str | None, column: Colum
         if (first != other).any():
             code = int(np.argmax(first != other))
             choices = [f'"{each}" for {np.datetime64(int(days[code]), "D")}' for each, days in whole.items()]
-            question = (
-                f"can be read in more than one way. Which is meant? Set date_order = {', or '.join(choices)}."
-            )
+            question = f"can be read in more than one way. Which is meant? Set date_order = {', or '.join(choices)}."
             raise column.refuse(int(np.argmax(codes == code)), question)
     return first

@@ -7,7 +7,7 @@ import numpy as np
 
 from pda.errors import InputError
 from pda.observations.readers.dates import clock_time
-from pda.observations.readers.header import fold, split_unit
+from pda.observations.readers.header import Expected, fold, split_unit
 from pda.observations.readers.numbers import Numbers
 from pda.observations.readers.source import Found, Source, listed
 from pda.observations.readers.table import MAX_READINGS, Codes, Column, Table, read_table, too_many
@@ -41,7 +41,8 @@ def open_table(text: str, source: Source, *headings: str) -> Table:
         *options.variables,
         *headings,
     ]
-    table = read_table(text, source.path, options.separator, roles, source.stations, source.notes)
+    expected = Expected(roles, source.stations, options.format == "wide")
+    table = read_table(text, source.path, options.separator, expected, source.notes)
     if not len(table.lines):
         raise InputError(f"{source.path} has a header (line {table.header_line}) but no readings below it.")
     return table
@@ -121,18 +122,14 @@ def _renamed(readings: Readings, roles: Roles, source: Source) -> Readings:
     if not source.options.variables:
         return readings
     if not readings.variables:
-        readings = replace(
-            readings, variable=np.zeros_like(readings.variable), variables=(roles["value"].heading,)
-        )
+        readings = replace(readings, variable=np.zeros_like(readings.variable), variables=(roles["value"].heading,))
     chosen, names = source.choose(readings.variables), Codes()
     codes = [names[chosen[label] or ""] if label in chosen else -1 for label in readings.variables]
     variable = np.array([*codes, -1], np.int32)[readings.variable]
-    return replace(readings, variable=variable, variables=tuple(names))[variable >= 0]
+    return replace(readings, variable=variable, variables=tuple(names))[(variable >= 0) | (readings.variable < 0)]
 
 
-def assemble(
-    table: Table, roles: Roles, series: list[Series], source: Source, report_unread: bool = True
-) -> Found:
+def assemble(table: Table, roles: Roles, series: list[Series], source: Source, report_unread: bool = True) -> Found:
     """A reading for each row and series, row by row."""
     if len(table.lines) * len(series) > MAX_READINGS:
         raise too_many(source.path)

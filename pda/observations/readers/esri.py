@@ -62,7 +62,7 @@ def _grid(header: dict[str, float], path: str | Path) -> Grid:
     nx, ny, dx, dy = pick("ncols"), pick("nrows"), pick("cellsize", "dx"), pick("cellsize", "dy")
     if min(nx, ny, dx, dy) <= 0 or nx % 1 or ny % 1:
         raise InputError(
-            f"{path}: ncols ({nx:g}) and nrows ({ny:g}) must be whole, and they and cellsize ({dx:g}) positive."
+            f"{path}: ncols ({nx:g}) and nrows ({ny:g}) must be whole numbers, and they and cellsize ({dx:g}) above 0."
         )
     if nx * ny > MAX_CELLS:
         raise InputError(f"{path} has {nx * ny:,.0f} cells; the limit is {MAX_CELLS:,}. Crop or coarsen it.")

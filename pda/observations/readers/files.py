@@ -19,7 +19,7 @@ from pda.observations.readers.table import MAX_READINGS, too_many
 from pda.observations.readers.text import read_bytes, read_text
 from pda.observations.readings import Fate, Readings
 
-_USUAL_MARKERS = (-99999.0, -9999.0, -9999.9, -999.0, -999.9, -999.99, -888888.0)
+_USUAL_MARKERS = (-999999.0, -99999.0, -9999.0, -9999.9, -999.0, -999.9, -999.99, -888888.0)
 
 
 def read_files(settings: FileSettings, time: TimeSettings) -> tuple[Readings, Clock, list[str]]:
@@ -46,9 +46,7 @@ def _read(source: Source) -> Found:
     if kind == "netcdf" or (not kind and is_netcdf(start)):
         return read_netcdf(source)
     if start[4:16] == b"obs_sequence":
-        raise InputError(
-            f"{source.path} is a binary DART file. Write it with write_binary_obs_sequence = .false."
-        )
+        raise InputError(f"{source.path} is a binary DART file. Write it with write_binary_obs_sequence = .false.")
     text = read_text(source.path, source.options.encoding, source.notes)
     if kind == "dart" or (not kind and is_dart(text)):
         return read_dart(text, source)
@@ -72,7 +70,8 @@ def _complete(readings: Readings, source: Source, stations: dict[str, Station]) 
     for marker in _USUAL_MARKERS:
         if count := np.count_nonzero(readings.value == marker):
             source.note(
-                f"{count} values are {marker:g}, and were used. If that means none, set missing = [{marker:g}]."
+                f"{count} values are {marker:g}, and were used. "
+                f"If that stands for no reading, set missing = [{marker:g}]."
             )
     with np.errstate(over="ignore"):
         value, error = readings.value * options.scale + options.offset, readings.error * abs(options.scale)
@@ -88,20 +87,19 @@ def _complete(readings: Readings, source: Source, stations: dict[str, Station]) 
             "standard deviation, in the model's units, or give the file a column named error.",
             "observations.error",
         )
-    wrong = ~missing & (
-        (np.abs(readings.value) > 1e150) | (readings.error < 1e-150) | (readings.error > 1e150)
-    )
+    wrong = ~missing & ((np.abs(readings.value) > 1e150) | (readings.error < 1e-150) | (readings.error > 1e150))
     if wrong.any():
         row = int(np.argmax(wrong))
         raise InputError(
-            f"{readings.where(row)}: the value {readings.value[row]:g} with the error {readings.error[row]:g} is "
-            "past the limits (values and errors up to 1e150, errors from 1e-150). Mend it, or list it under `missing`."
+            f"{readings.where(row)}: the value {readings.value[row]:g} with the error "
+            f"{readings.error[row]:g} is past the limits (both up to 1e150, errors from 1e-150). "
+            "Mend it, or list it under `missing`."
         )
     return readings.with_fate(missing, Fate.MISSING)
 
 
 def _named(readings: Readings, source: Source) -> Readings:
-    """A file of one series is from the `station` given, or else the only one known, or the one it is named for."""
+    """A single series is from the `station` given, or the only one known, or the one that names the file."""
     name = source.options.station
     if len(readings.stations) > 1:
         source.refuse_keys("a file of several stations", "station")
@@ -110,11 +108,7 @@ def _named(readings: Readings, source: Source) -> Readings:
     if name is None and not readings.stations and unplaced:
         stem = os.path.basename(source.path).partition(".")[0]
         name = source.stations[0] if len(source.stations) == 1 else stem if stem in source.stations else None
-    return (
-        readings
-        if name is None
-        else replace(readings, station=np.zeros_like(readings.station), stations=(name,))
-    )
+    return readings if name is None else replace(readings, station=np.zeros_like(readings.station), stations=(name,))
 
 
 def _clock(parts: list[Found], settings: FileSettings, time: TimeSettings, notes: list[str]) -> Clock:
@@ -122,12 +116,14 @@ def _clock(parts: list[Found], settings: FileSettings, time: TimeSettings, notes
     name = settings.time_zone or (zones.pop() if len(zones) == 1 else None)
     zone = zone_named(name) if name else UTC
     dated = [part.readings for part in parts if part.dated]
+    if isinstance(time.start, datetime) and len(dated) < len(parts):
+        notes.append(f"Times that are numbers were read as {time.unit} from time.start. If not, set `time_unit`.")
     if not dated:
         return Clock.of(time, zone=zone)
     if len(dated) < len(parts) and not isinstance(time.start, datetime):
         plain = next(part.readings for part in parts if not part.dated)
-        message = f"{dated[0].sources[0]} has dates and {plain.sources[0]} has model times; give the date of time 0."
-        raise InputError(message, "time.start")
+        message = f"{dated[0].sources[0]} has dates and {plain.sources[0]} has model times"
+        raise InputError(f"{message}; give the date of model time 0.", "time.start")
     earliest = min(int(readings.time.min()) for readings in dated)
     try:
         clock = Clock.of(time, EPOCH + timedelta(microseconds=earliest), zone)
@@ -141,6 +137,4 @@ def _clock(parts: list[Found], settings: FileSettings, time: TimeSettings, notes
 def _in_model_time(part: Found, clock: Clock) -> Readings:
     if not part.dated or clock.origin is None:
         return part.readings
-    return replace(
-        part.readings, time=(part.readings.time - microseconds(clock.origin)) / MICROSECONDS[clock.unit]
-    )
+    return replace(part.readings, time=(part.readings.time - microseconds(clock.origin)) / MICROSECONDS[clock.unit])

@@ -33,6 +33,21 @@ class Header:
         return self.below[-1][0] if self.below else self.line
 
 
+class Expected:
+    """The headings to look for: those of ``roles``, and ``stations``. A ``wide`` table may have any stations."""
+
+    def __init__(self, roles: Collection[str], stations: Collection[str] = (), wide: bool = False) -> None:
+        self.stations, self.wide = set(stations), wide
+        self._roles, self._stations = set(map(fold, roles)), set(map(fold, stations))
+
+    def score(self, cells: list[str]) -> int:
+        names = {fold(name) for cell in cells for name in (cell, split_unit(cell)[0])}
+        return 2 * len(names & self._roles) + len(names & self._stations) if len(cells) > 1 else 0
+
+    def heads_gauges(self, cells: list[str]) -> bool:
+        return not cells[0] and (self.wide or any(fold(cell) in self._stations for cell in cells))
+
+
 def fold(name: str) -> str:
     """A name without the differences of case, spacing and composition that people do not mean."""
     return re.sub(r"[\s_-]+", " ", unicodedata.normalize("NFKC", name).casefold()).strip()
@@ -53,10 +68,8 @@ def lines_of(text: str) -> Iterator[str]:
         start = end
 
 
-def find_header(
-    text: str, path: str, separator: str | None, roles: Collection[str], stations: Collection[str]
-) -> Header:
-    """The row that holds most of the expected headings (``roles`` and ``stations``, folded), with data below."""
+def find_header(text: str, path: str, separator: str | None, expected: Expected) -> Header:
+    """The row above the data that holds most of the expected headings."""
     if stated := re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE):
         separator = separator or stated[1]
     lines, comment = _opening(text)
@@ -68,10 +81,10 @@ def find_header(
         rows = [row for row in rows if any(row[1])]
         if comment and rows and _count_data(rows[0][1]):
             rows.insert(0, (comment[0], _cells(comment[1], mark)))
-        if (at := _best_row(rows, roles, stations)) is not None:
+        if (at := _best_row(rows, expected)) is not None:
             header = Header(mark, *rows[at], _unit_rows(rows[at + 1 :]))
             data = rows[at + 1 + len(header.below) :]
-            found.append(((_fits(header, data), _score(header.headings, roles, stations)), header))
+            found.append(((_fits(header, data), expected.score(header.headings)), header))
     if found:
         return max(found, key=lambda each: each[0])[1]
     number, line = lines[0]
@@ -112,22 +125,18 @@ def _count_data(cells: list[str]) -> int:
     return sum(bool(_DATUM.fullmatch(cell[:60])) for cell in cells[:50])
 
 
-def _score(cells: list[str], roles: Collection[str], stations: Collection[str]) -> int:
-    names = {fold(name) for cell in cells for name in (cell, split_unit(cell)[0])}
-    return sum(2 * (name in roles) + (name in stations) for name in names) if len(cells) > 1 else 0
-
-
-def _best_row(rows: list[Row], roles: Collection[str], stations: Collection[str]) -> int | None:
+def _best_row(rows: list[Row], expected: Expected) -> int | None:
     counts = [_count_data(cells) for _, cells in rows]
     body = next((i for i in range(1, len(rows)) if min(counts[i : i + 3]) > 1), len(rows))
-    distinct = {tuple(rows[i][1]): i for i in reversed(range(body))}.values()
-    scores = {i: _score(rows[i][1], roles, stations) for i in distinct}
+    # The first row with many numbers may be the header still, if the gauges are numbered.
+    distinct = {tuple(cells): i for i, (_, cells) in reversed(list(enumerate(rows[: body + 1])))}.values()
+    scores = {i: expected.score(rows[i][1]) for i in distinct if not (counts[i] and _count_data(rows[i][1][:1]))}
     # A row of numbers is no header merely because it names a station, as every row of a long table does.
     likely = [i for i, score in scores.items() if score > (1 if counts[i] else 0)]
     if likely:
         at = max(likely, key=lambda i: (scores[i], not counts[i], i if not counts[i] else -i))
         above = rows[at - 1][1] if at else []
-        two_levels = len(above) == len(rows[at][1]) and not above[0] and _score(above, (), stations)
+        two_levels = len(above) == len(rows[at][1]) and expected.heads_gauges(above)
         return at - 1 if two_levels else at
     data = next((i for i in range(len(rows)) if min(counts[i : i + 2]) and len(rows[i][1]) > 1), 0)
     at = data
@@ -137,7 +146,8 @@ def _best_row(rows: list[Row], roles: Collection[str], stations: Collection[str]
 
 
 def _may_head(cells: list[str], data: list[str]) -> bool:
-    return sum(map(bool, cells)) > (0 if cells[:1] == [""] else 1) and len(cells) >= len(data) - 1
+    filled = sum(map(bool, cells))
+    return len(cells) >= len(data) - 1 and (not cells[0] or filled > max(sum(map(bool, data)) // 2, 1))
 
 
 def _unit_rows(rows: list[Row]) -> list[Row]:

@@ -31,14 +31,12 @@ def is_netcdf(start: bytes) -> bool:
 
 
 def open_netcdf(path: str) -> Any:
-    """A netCDF file as an xarray Dataset, unpacked and with NaN for fill values, its times left as numbers."""
+    """A netCDF file as an xarray Dataset: unpacked, with NaN for fill values, and its times as numbers."""
     start = read_bytes(path, 8)
     if not is_netcdf(start):
         raise InputError(f"{path} is not a netCDF file.")
     if start.startswith(b"CDF\x05"):
-        raise InputError(
-            f"{path} is in the CDF-5 format, which cannot be read. Convert it: nccopy -k nc4 IN OUT."
-        )
+        raise InputError(f"{path} is in the CDF-5 format, which cannot be read. Convert it: nccopy -k nc4 IN OUT.")
     import xarray
 
     how: dict[str, Any] = {"engine": "scipy", "mmap": False}
@@ -71,9 +69,7 @@ def _roles(data: Any, source: Source) -> dict[str, str]:
         if name not in names:
             raise InputError(f"{source.path} has no variable {name!r}. {suggest(name, names)}", key)
     for role, (marks, usual) in _MARKS.items():
-        found = [
-            n for key in marks for mark in marks[key] for n in names if str(data[n].attrs.get(key)) == mark
-        ]
+        found = [n for key in marks for mark in marks[key] for n in names if str(data[n].attrs.get(key)) == mark]
         found += [name for word in usual for name in names if name.lower() == word]
         found += [n for n in names if role == "time" and " since " in str(data[n].attrs.get("units"))]
         if found:
@@ -88,12 +84,7 @@ def _quantities(data: Any, roles: dict[str, str], source: Source) -> dict[str, s
     if "value" in roles and not source.options.variables:
         return {roles["value"]: None}
     attributes = [variable.attrs for variable in data.variables.values()]
-    helpers = {
-        w
-        for attrs in attributes
-        for k in ("bounds", "ancillary_variables")
-        for w in str(attrs.get(k)).split()
-    }
+    helpers = {w for attrs in attributes for k in ("bounds", "ancillary_variables") for w in str(attrs.get(k)).split()}
     names = [
         str(name)
         for name, variable in data.data_vars.items()
@@ -128,9 +119,7 @@ def _series(data: Any, name: str, variable: str | None, roles: dict[str, str], s
     values = data.variables[name]
     roles = {role: each for role, each in roles.items() if role != "value"}
     for helper in str(values.attrs.get("ancillary_variables", "")).split():
-        if helper in data.variables and str(data[helper].attrs.get("standard_name")).endswith(
-            " standard_error"
-        ):
+        if helper in data.variables and str(data[helper].attrs.get("standard_name")).endswith(" standard_error"):
             roles.setdefault("error", helper)
     columns = {role: data.variables[each] for role, each in roles.items()}
     names: dict[str, Any] = {"variables": (variable,), "variable": 0} if variable else {}
@@ -146,14 +135,12 @@ def _series(data: Any, name: str, variable: str | None, roles: dict[str, str], s
     covered = {dim for column in columns.values() for dim in column.dims}
     if loose := [dim for dim, size in values.sizes.items() if size > 1 and dim not in covered]:
         raise InputError(
-            f"{source.path}: {name!r} also varies along {loose[0]!r}, which has no station names or positions. "
+            f"{source.path}: {name!r} also varies along {loose[0]!r}, which has no stations. "
             "Select one level of it, or name the stations' variable under `columns`."
         )
     given = {role: _along(data, column, values) for role, column in columns.items()}
     for role in (role for role, column in given.items() if column is None):
-        raise InputError(
-            f"{source.path}: the {role}, {roles[role]!r}, does not lie along {name!r}'s dimensions."
-        )
+        raise InputError(f"{source.path}: the {role}, {roles[role]!r}, does not lie along {name!r}'s dimensions.")
     given["value"] = _valid(values, source)
     if "index" in given:
         given["index"] = np.nan_to_num(given["index"], nan=-1)
@@ -161,33 +148,23 @@ def _series(data: Any, name: str, variable: str | None, roles: dict[str, str], s
     given = {role: column[timed] for role, column in given.items()}
     if (wrong := (given.get("error", 1) <= 0) & ~np.isnan(given["value"])).any():
         error = given["error"][np.argmax(wrong)]
-        raise InputError(
-            f"{source.path}: {roles['error']!r} holds the error {error:g}; errors must be above 0."
-        )
+        raise InputError(f"{source.path}: {roles['error']!r} holds the error {error:g}; errors must be above 0.")
     given["time"], is_dated = _times(given["time"], columns["time"].attrs, source)
     return Found(Readings.of(len(given["time"]), **(names | given)), is_dated)
 
 
 def _texts(labels: Any) -> list[str]:
-    words = [
-        each.decode(errors="replace") if isinstance(each, bytes) else each for each in labels.ravel().tolist()
-    ]
-    return [
-        str(int(word) if isinstance(word, float) and word.is_integer() else word).strip() for word in words
-    ]
+    words = [each.decode(errors="replace") if isinstance(each, bytes) else each for each in labels.ravel().tolist()]
+    return [str(int(word) if isinstance(word, float) and word.is_integer() else word).strip() for word in words]
 
 
 def _valid(values: Any, source: Source) -> Floats:
     """NaN for the user's markers, for netCDF's default fill, and outside the stated valid range."""
     stored = values.values.ravel()
-    markers = np.array(
-        [m for m in source.options.missing if not isinstance(m, str)], np.result_type(stored, "f4")
-    )
+    markers = np.array([m for m in source.options.missing if not isinstance(m, str)], np.result_type(stored, "f4"))
     numbers = np.where(np.isin(stored, markers), np.nan, stored.astype(float))
     attrs, packing = values.attrs, values.encoding
-    bounds = np.ravel(
-        attrs.get("valid_range", [attrs.get("valid_min", -np.inf), attrs.get("valid_max", np.inf)])
-    )
+    bounds = np.ravel(attrs.get("valid_range", [attrs.get("valid_min", -np.inf), attrs.get("valid_max", np.inf)]))
     if bounds.dtype.kind in "fiu" and len(bounds) == 2:
         packed = (numbers - packing.get("add_offset", 0)) / packing.get("scale_factor", 1)
         packed = np.round(packed) if np.dtype(packing.get("dtype", "f8")).kind in "iu" else packed
@@ -200,14 +177,10 @@ def _times(counts: Floats, attrs: dict[str, Any], source: Source) -> tuple[Float
     units = source.options.time_unit or str(attrs.get("units", ""))
     if "since" not in units.lower().split():
         unit = unit_named(units) or source.unit
-        return counts if unit == source.unit else counts * (
-            MICROSECONDS[unit] / MICROSECONDS[source.unit]
-        ), False
+        return counts if unit == source.unit else counts * (MICROSECONDS[unit] / MICROSECONDS[source.unit]), False
     calendar = str(attrs.get("calendar", "standard")).lower()
     if calendar not in _CALENDARS:
-        raise InputError(
-            f"{source.path} uses the calendar {calendar!r}; convert it to the standard calendar."
-        )
+        raise InputError(f"{source.path} uses the calendar {calendar!r}; convert it to the standard calendar.")
     counted = since(units, source.zone, calendar != "proleptic_gregorian")
     if counted is None:
         mend = 'Give them as, for example, "hours since 2020-01-01 00:00".'

@@ -46,14 +46,11 @@ class Source:
     def refuse_keys(self, kind: str, *keys: str) -> None:
         """Refuse options that mean nothing for this file. Shared ones may be meant for another file."""
         for key in keys:
-            if key in self.options.model_fields_set and getattr(self.options, key) is not None:
-                raise InputError(
-                    f"{self.path} is {kind}, so this does not apply; remove it.", f"observations.{key}"
-                )
+            default = OneFile.model_fields[key].default
+            if key in self.options.model_fields_set and getattr(self.options, key) != default:
+                raise InputError(f"{self.path} is {kind}, so this does not apply; remove it.", f"observations.{key}")
 
-    def choose(
-        self, labels: Sequence[str], is_named: Callable[[str, str], bool] = _is_named
-    ) -> dict[str, str | None]:
+    def choose(self, labels: Sequence[str], is_named: Callable[[str, str], bool] = _is_named) -> dict[str, str | None]:
         """Which of a file's quantities to read, each with its variable in the model; None for the default."""
         options = self.options
         wanted: dict[str, str | None] = dict(options.variables)

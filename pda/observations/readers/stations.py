@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pda.errors import InputError
-from pda.observations.readers.header import fold
+from pda.observations.readers.header import Expected, fold
 from pda.observations.readers.numbers import Numbers
 from pda.observations.readers.settings import FileSettings, Station
 from pda.observations.readers.source import listed
@@ -32,7 +32,7 @@ def known_stations(settings: FileSettings, notes: list[str]) -> dict[str, Statio
 def _read_stations(path: str, settings: FileSettings, notes: list[str]) -> dict[str, Station]:
     mapped = settings.stations_columns.model_dump(exclude_none=True)
     text = read_text(path, settings.encoding, notes)
-    table = read_table(text, path, None, [*_ROLES, *mapped.values()], (), notes)
+    table = read_table(text, path, None, Expected([*_ROLES, *mapped.values()]), notes)
     if not len(table.lines):
         raise InputError(f"{path} has a header (line {table.header_line}) but no stations below it.")
     columns = _columns(table, mapped)
@@ -52,9 +52,7 @@ def _read_stations(path: str, settings: FileSettings, notes: list[str]) -> dict[
         except InputError as error:
             raise InputError(f"{path}, line {table.lines[row]}: {error}") from None
         if name is None or stations.setdefault(name, station) != station:
-            raise columns["station"].refuse(
-                row, "must name one station, listed once. Mend or delete the row."
-            )
+            raise columns["station"].refuse(row, "must name one station, listed once. Mend or delete the row.")
     return stations
 
 
@@ -85,9 +83,7 @@ def respell(readings: Readings, stations: dict[str, Station]) -> Readings:
     for name in readings.stations:
         near = spellings.get(_loosely(name), [])
         codes.append(names[near[0] if len(near) == 1 else name])
-    return replace(
-        readings, station=np.array([*codes, -1], np.int32)[readings.station], stations=tuple(names)
-    )
+    return replace(readings, station=np.array([*codes, -1], np.int32)[readings.station], stations=tuple(names))
 
 
 def apply_stations(

@@ -10,7 +10,7 @@ from itertools import islice
 import numpy as np
 
 from pda.errors import InputError, suggest
-from pda.observations.readers.header import COMMENT, Header, find_header, fold, lines_of, split_unit
+from pda.observations.readers.header import COMMENT, Expected, Header, find_header, fold, lines_of, split_unit
 from pda.state.arrays import Ints
 
 MAX_READINGS = 50_000_000
@@ -77,7 +77,7 @@ class Table:
     lines: Ints
 
     def find(self, *names: str) -> Column | None:
-        """The column headed by the first of ``names`` that heads one: exactly, in any case, or with a unit."""
+        """The column under the first of ``names`` that heads one: exactly, in any case, or with a unit."""
         for name in names:
             for spell in (str, fold, lambda heading: fold(split_unit(heading)[0])):
                 wanted = name if spell is str else fold(name)
@@ -94,33 +94,23 @@ class Table:
     def lacks(self, name: str, key: str, mend: str = "") -> InputError:
         headings = [column.heading for column in self.columns if column.heading]
         hint = suggest(name, headings)
-        listed = ", ".join(heading[:40] for heading in headings[:12]) + (
-            ", ..." if len(headings) > 12 else ""
-        )
+        listed = ", ".join(heading[:40] for heading in headings[:12]) + (", ..." if len(headings) > 12 else "")
         advice = " ".join(filter(None, [hint if hint.startswith("Did") else "", mend]))
         message = f"{self.path}, line {self.header_line}: there is no column {name!r} among {listed}."
         return InputError(f"{message} {advice or 'Name one of these.'}", key)
 
 
 def read_table(
-    text: str,
-    path: str,
-    separator: str | None,
-    roles: Collection[str],
-    stations: Collection[str],
-    notes: list[str],
-    lines_before: int = 0,
+    text: str, path: str, separator: str | None, expected: Expected, notes: list[str], lines_before: int = 0
 ) -> Table:
-    """Split ``text``, whose header is likely to hold some of ``roles`` and ``stations``, into columns."""
+    """Split ``text``, which follows ``lines_before`` other lines of its file, into columns."""
     if text.count("\n") > MAX_READINGS + 1000:
         raise too_many(path)
-    header = find_header(text, path, separator, {fold(r) for r in roles}, {fold(s) for s in stations})
+    header = find_header(text, path, separator, expected)
     width = len(header.headings)
     if width > MAX_COLUMNS:
-        raise InputError(
-            f"{path} has {width:,} columns; the limit is {MAX_COLUMNS:,}. Write a row a reading."
-        )
-    text = _without_comments(text, header, stations, path, notes)
+        raise InputError(f"{path} has {width:,} columns; the limit is {MAX_COLUMNS:,}. Write a row a reading.")
+    text = _without_comments(text, header, expected.stations, path, notes)
     chunks: list[list[str]] = [[] for _ in range(width)]
     numbers = [np.empty(0, np.int64)]
     for rows, lines in _Rows(header, path, lines_before, notes).chunks(text):
@@ -137,9 +127,7 @@ def too_many(path: str) -> InputError:
     return InputError(f"{path} takes the readings past the limit of {MAX_READINGS:,}. Thin or split them.")
 
 
-def _without_comments(
-    text: str, header: Header, stations: Collection[str], path: str, notes: list[str]
-) -> str:
+def _without_comments(text: str, header: Header, stations: Collection[str], path: str, notes: list[str]) -> str:
     """Blank the comment lines. A row that starts with a known station, such as #4, is no comment."""
     like_data = 0
 
@@ -191,9 +179,7 @@ class _Rows:
                     rows, lines = [], []
         except csv.Error:
             limit = csv.field_size_limit()
-            raise self._error(
-                line + 1, f"a cell is over {limit:,} characters long. Is a quote left open?"
-            ) from None
+            raise self._error(line + 1, f"a cell is over {limit:,} characters long. Is a quote left open?") from None
         if self.footer:
             self.notes.append(f"{self.path}: the text from line {self.footer[0]} on was skipped as a footer.")
         if rows:
@@ -205,9 +191,7 @@ class _Rows:
     def _check_quotes(self, row: list[str], line: int) -> None:
         """A cell may hold a line break, but one that holds whole rows has lost its closing quote."""
         inner = [part for cell in row for part in cell.split("\n")[1:]]
-        if any(
-            part.count(self.header.separator) >= self.width - 1 and re.search(r"\d", part) for part in inner
-        ):
+        if any(part.count(self.header.separator) >= self.width - 1 and re.search(r"\d", part) for part in inner):
             raise self._error(line, 'a quote (") is left open. Close it, or delete it.')
 
     def _mend(self, row: list[str], line: int) -> list[str]:
@@ -220,9 +204,7 @@ class _Rows:
             return []
         if self.footer:
             line, text = self.footer
-            raise self._error(
-                line, f"{text[:60]!r} is not a row of the table. Delete it, or start it with #."
-            )
+            raise self._error(line, f"{text[:60]!r} is not a row of the table. Delete it, or start it with #.")
         extra = [cell for cell in cells[self.width :] if cell]
         short = len(cells) < self.width and (self.header.separator == " " or len(cells) == 1)
         if short or (extra and not extra[0].startswith("#")):
@@ -230,10 +212,6 @@ class _Rows:
                 line,
                 f"the row has {len(cells)} cells split by {self.header.separator!r}, but the header (line "
                 f"{self.header.line + self.lines_before}) has {self.width}. "
-                + (
-                    "Fill the gaps with NaN."
-                    if short
-                    else "Put quotes round any cell that holds the separator."
-                ),
+                + ("Fill the gaps with NaN." if short else "Put quotes round any cell that holds the separator."),
             )
         return cells[: self.width] + [""] * (self.width - len(cells))

@@ -62,20 +62,19 @@ def read_text(path: str | Path, encoding: str | None = None, notes: list[str] | 
         text = data.decode(stated or "utf-8")
     except UnicodeError as error:
         at = getattr(error, "start", 0)
-        if stated:
+        if stated or _mostly_utf8(data):
             line = data.count(b"\n", 0, at) + 1
             raise InputError(
-                f"{path}, line {line}: the bytes {data[at : at + 4]!r} are not {stated} text. "
+                f"{path}, line {line}: the bytes {data[at : at + 4]!r} are not {stated or 'UTF-8'} text. "
                 "Save the file as UTF-8, or give its true encoding."
             ) from None
         text, guess = _legacy(data)
         if notes is not None:
-            notes.append(
-                f"{path} is not UTF-8, and was read as {guess}. If names look wrong, set `encoding`."
-            )
+            notes.append(f"{path} is not UTF-8, and was read as {guess}. If names look wrong, set `encoding`.")
     text = text.replace("\ufeff", "").rstrip("\x1a\0")
     if "\0" in text:
-        raise InputError(f"{path} is not a text file: it holds NUL bytes. Save it as UTF-8 text.")
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise InputError(f"{path}, line {line}: a NUL byte; the file is damaged or not text. Save it as UTF-8.")
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     return text
@@ -108,6 +107,13 @@ def _unmarked_utf16(data: bytes) -> str | None:
         if high.count(0) > len(high) / 2 and low.count(0) < len(low) / 10:
             return name
     return None
+
+
+def _mostly_utf8(data: bytes) -> bool:
+    """Whether more of the non-ASCII characters are valid UTF-8 than not, as in files joined end to end."""
+    text = data.decode(errors="replace")
+    invalid = text.count("\ufffd")
+    return len(text) - len(text.encode("ascii", "ignore")) - invalid > invalid
 
 
 def _legacy(data: bytes) -> tuple[str, str]:

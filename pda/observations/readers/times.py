@@ -26,8 +26,8 @@ def since(units: str, zone: tzinfo, julian_before_1582: bool = False) -> tuple[f
     step = MICROSECONDS.get(unit_named(match[1]) or "") or _SMALL_UNITS.get(match[1].lower())
     year, month = int(match[2]), int(match[3])
     day = day_number(f"{year:04}-{month}-{match[4]}", "ymd")
-    rest = re.sub(r"\b(\d)\b", r"0\1", match[5]) if re.match(r"\d+:", match[5]) else f"0:00 {match[5]}"
-    clock = clock_time(re.sub(r"\.0(\d)$", r".\1", rest) if re.search(r"\.\d$", match[5]) else rest)
+    rest = re.sub(r"(?<=:)(\d)(?!\d)", r"0\1", match[5])
+    clock = clock_time(rest if re.match(r"\d+:", rest) else f"0:00 {rest}")
     if step is None or day is None or clock is None:
         return None
     if julian_before_1582 and (year, month, int(match[4])) < (1582, 10, 15):
@@ -55,9 +55,7 @@ def is_numeric(column: Column, source: Source) -> bool:
         reason = f'could be a date or a number. Set date_order = "ymd", or time_unit = "{source.unit}".'
         raise column.refuse(0, reason)
     if named_date:
-        reason = (
-            'is a number, not a date. Set `time_unit`: "days since 1899-12-30" for a spreadsheet\'s dates.'
-        )
+        reason = 'is a number, not a date. Set `time_unit`: "days since 1899-12-30" for a spreadsheet\'s dates.'
         raise column.refuse(0, reason)
     return True
 
@@ -83,9 +81,7 @@ def numeric_times(column: Column, numbers: Numbers, source: Source) -> tuple[Flo
     source.refuse_keys("not dated", "time_zone", "date_order")
     if given is None:
         if unit_named(stated) not in (None, source.unit):
-            source.note(
-                f"its times, in {stated}, were taken as model times. To convert them, set `time_unit`."
-            )
+            source.note(f"its times, in {stated}, were taken as model times. To convert them, set `time_unit`.")
         return times, False
     if not (unit := unit_named(given)):
         mend = 'Give one such as "minutes", or "seconds since 1970-01-01".'
@@ -104,9 +100,7 @@ def dated(counts: Floats, step: float, origin: int, source: Source) -> Floats:
     return moments
 
 
-def written_times(
-    column: Column, series: Ints, source: Source, american: bool = False
-) -> tuple[Floats, bool]:
+def written_times(column: Column, series: Ints, source: Source, american: bool = False) -> tuple[Floats, bool]:
     """The times in a column of dates, or of elapsed h:mm:ss, and whether they are dated."""
     options = source.options
     if not options.date_format and clock_time(column.first()):

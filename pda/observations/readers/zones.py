@@ -32,7 +32,7 @@ def to_utc(
         rows = np.flatnonzero(codes == code)
         zone = _stated(name, default, int(wall[rows[0]]), american) if name else default
         if zone is None:
-            reason = f"has the zone {name[:40]!r}, which is not known. Set `time_zone`, or write an offset: +01:00."
+            reason = f"has the unknown zone {name[:40]!r}. Set `time_zone`, or write an offset: +01:00."
             raise column.refuse(int(rows[0]), reason)
         fixed = zone if isinstance(zone, timedelta) else zone.utcoffset(None)
         if fixed is not None:
@@ -64,9 +64,7 @@ def _moment(wall: int) -> datetime:
 
 def _offsets(walls: Ints, zone: tzinfo, fold: int) -> Ints:
     moments = (_moment(wall).replace(fold=fold) for wall in walls.tolist())
-    return np.array(
-        [(zone.utcoffset(m) or timedelta()) // timedelta(microseconds=1) for m in moments], np.int64
-    )
+    return np.array([(zone.utcoffset(m) or timedelta()) // timedelta(microseconds=1) for m in moments], np.int64)
 
 
 def _local_offsets(wall: Ints, series: Ints, zone: tzinfo, column: Column, rows: Ints) -> Ints:
@@ -90,9 +88,7 @@ def _local_offsets(wall: Ints, series: Ints, zone: tzinfo, column: Column, rows:
         back = np.flatnonzero(np.diff(wall[twice[group]]) <= 0)
         if len(back) != 1:
             reason = f"came twice in {zone}, as summer time ended, and the order of the rows does not tell "
-            raise column.refuse(
-                int(rows[twice[group[0]]]), reason + "which is meant. Add its offset: +01:00."
-            )
+            raise column.refuse(int(rows[twice[group[0]]]), reason + "which is meant. Add its offset: +01:00.")
         second = group[back[0] + 1 :]
         offsets[twice[second]] = later[second]
     return offsets
