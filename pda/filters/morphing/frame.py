@@ -29,7 +29,7 @@ class RegistrationSettings(Settings):
     """The [filter.registration] table: the arguments of ``pda.register``."""
 
     shift_weight: NonNegativeFloat = 1e-4
-    strain_weight: PositiveFloat = 0.02
+    strain_weight: PositiveFloat = 0.01
     node_spacing: float = Key(4.0, ge=1)
 
 

@@ -1,6 +1,6 @@
 """The morphing ensemble filter of Mandel and Beezley, "Predictor-corrector and morphing ensemble filters"."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from math import hypot
 from typing import Any, ClassVar, Literal
@@ -138,7 +138,7 @@ class Morphing(Filter):
             raise InputError(f'the readings are no image: {reason}. Use "stations".', "filter.data")
         return None
 
-    def _registered(self, layout: Layout, derived: dict[str, Field], image: Image | None) -> Field:
+    def _registered(self, layout: Layout, derived: Mapping[str, Field], image: Image | None) -> Field:
         """The field named, or else the image's, or else the first on a regular grid."""
         fields = _gridded(layout, derived)
         if not fields:
@@ -150,6 +150,6 @@ class Morphing(Filter):
         return image.field if image else fields[self.field or next(iter(fields))]
 
 
-def _gridded(layout: Layout, derived: dict[str, Field]) -> dict[str, Field]:
+def _gridded(layout: Layout, derived: Mapping[str, Field]) -> dict[str, Field]:
     fields = (*layout, *derived.values())
     return {f.name: f for f in fields if isinstance(f.grid, Grid) and np.min(f.shape) > 1}

@@ -23,6 +23,7 @@ Shape = tuple[int, int]
 
 _STEPS = 10  # of Gauss-Newton on a level; the finest takes half as many
 _WARM_LEVELS = 3
+_SHARP = 2.0  # cells of smoothing in a coarse level's second pass
 
 
 def register(
@@ -32,7 +33,7 @@ def register(
     *,
     start: Warp | None = None,
     shift_weight: float = 1e-4,
-    strain_weight: float = 0.02,
+    strain_weight: float = 0.01,
     node_spacing: float = 4.0,
 ) -> Warp:
     """The one-to-one warp for which ``warp.apply(template)`` is close to ``image``.
@@ -54,8 +55,11 @@ def register(
     lattices = _lattices(plane_shape(grid.shape), node_spacing)
     nodes = _first_guess(target, moving, lattices, start, weights)
     for each in lattices[lattices.index(nodes.shape[1:]) :]:
-        steps = _STEPS // 2 if each == lattices[-1] else _STEPS
-        nodes = _refine(lattice.resample(nodes, *each), target, moving, weights, steps)
+        nodes = lattice.resample(nodes, *each)
+        width = max((cells - 1) / (count - 1) for cells, count in zip(target.shape, each, strict=True)) / 4
+        nodes = _refine(nodes, target, moving, weights, width, _STEPS // 2 if each == lattices[-1] else _STEPS)
+        if width > _SHARP:  # only a feature's details fix its turn, and a fine lattice is slow to turn as a whole
+            nodes = _refine(nodes, target, moving, weights, _SHARP, _STEPS)
     return Warp.from_cells(grid, nodes)
 
 
@@ -92,10 +96,9 @@ def _lattices(shape: Shape, node_spacing: float) -> list[Shape]:
     return [(2 ** max(depths[0] - up, 0) + 1, 2 ** max(depths[1] - up, 0) + 1) for up in coarser]
 
 
-def _refine(nodes: Floats, target: Floats, moving: Floats, weights: Weights, steps: int) -> Floats:
+def _refine(nodes: Floats, target: Floats, moving: Floats, weights: Weights, width: float, steps: int) -> Floats:
     shape = plane_shape(target.shape)
-    spacing = max((shape[0] - 1) / (nodes.shape[1] - 1), (shape[1] - 1) / (nodes.shape[2] - 1))
-    blurred = [_blur(each, spacing / 4) for each in (target, _warped(moving, nodes))]
+    blurred = [_blur(each, width) for each in (target, _warped(moving, nodes))]
     span = max(np.ptp(blurred[0]), np.ptp(blurred[1]), 0.02)
     ys, xs = (
         (np.arange(samples) + 0.5) * (count / samples) - 0.5
