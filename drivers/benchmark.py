@@ -1,0 +1,162 @@
+"""pda's speed beside its peers, beside the machine's limit, and on 2 ranks beside 1.
+
+The peers are installed once, into an environment of their own under ~/.cache/pda. Every measurement is a fresh job
+with one BLAS thread a rank; the two sides of a row take turns, and the medians are compared. --quick takes small
+sizes and no peers, and only shows that the benchmark runs.
+"""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache, partial
+from pathlib import Path
+from statistics import median
+from typing import Any
+
+from common import ROOT, Study
+from common.launching import finish, measure, others_asleep, start, workload
+
+PEERS = ("dapper==1.7.1", "iterative_ensemble_smoother==1.2.0")
+PEERS_HOME = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "pda" / "peers"
+Side = Callable[[], dict[str, Any]]
+
+
+@dataclass(frozen=True)
+class Row:
+    """``ours`` is to be ``must`` times as fast as ``other``, and ``goal`` times if it can."""
+
+    work: str
+    beside: str
+    ours: Side
+    other: Side
+    must: float
+    goal: float
+
+
+@cache
+def peers_python() -> Path:
+    python, done = PEERS_HOME / "bin" / "python", PEERS_HOME / "installed"
+    if not done.exists() or done.read_text() != " ".join(PEERS):
+        subprocess.run([sys.executable, "-m", "venv", PEERS_HOME], check=True)
+        subprocess.run([python, "-m", "pip", "install", "-q", *PEERS], check=True)
+        done.write_text(" ".join(PEERS))
+    return python
+
+
+def peer(script: str, *arguments: Any) -> Side:
+    return lambda: measure("-m", f"peers.{script}", *arguments, python=peers_python())
+
+
+def cycles(seed: int, count: int, burn_in: int, members: int, method: dict, ranks: int = 1, **model: Any) -> Side:
+    every = 0.05 if model["name"] == "lorenz96" else 1.0
+    experiment = {
+        "seed": seed,
+        "model": {"initial_spread": 0.1**0.5, **model},
+        "ensemble": {"size": members},
+        "time": {"end": every * count},
+        "twin": {"every": every, "error": 1.0, "burn_in": every * burn_in},
+        "filter": {"rotate": True, "inflation": 1.02, **method},
+    }
+    return partial(workload, "run", ranks, experiment=experiment, warm_up=every)
+
+
+def rows(study: Study) -> list[Row]:
+    seed, quick = study.seed, study.quick
+    local = {"name": "letkf", "localization": {"half_width": 7.28}}
+    large = {"size": 20_000 if quick else 2_000_000, "members": 64, "repeats": 1}
+    readings = large["size"] // 20
+    enkf, etkf = (partial(workload, "analysis", **large, readings=readings, method=name) for name in ("enkf", "etkf"))
+    ring = partial(cycles, seed, 3 if quick else 10, 2, 20, local, name="lorenz96", size=2000 if quick else 100_000)
+    found = [
+        Row("one ETKF analysis, n = 2e6", "a bare GEMM", etkf, partial(workload, "product", **large), 1 / 1.5, 1 / 1.2),
+        Row("the same on 2 ranks", "1 rank", partial(etkf, 2), etkf, 1.2, 1.6),
+        Row("LETKF, n = 1e5, on 2 ranks", "1 rank", ring(ranks=2), ring(ranks=1), 1.7, 1.9),
+    ]
+    if quick:
+        return found
+    demo = partial(workload, "run", experiment="pda/examples/dam_break.toml", warm_up=1.0)
+    flume = partial(demo, overrides={"output.free_run": False})
+    letkf = cycles(seed, 60, 30, 20, local, name="lorenz96", size=2000)
+    small = cycles(seed, 5000, 400, 40, {"name": "etkf"}, name="lorenz96", size=40)
+    ks = cycles(seed, 5000, 400, 20, {"name": "etkf", "inflation": 1.03}, name="kuramoto_sivashinsky")
+    smoother = peer("ies_analysis", large["size"], 64, readings, 1)
+    return [
+        Row(
+            "LETKF, Lorenz-96, n = 2000", "DAPPER", letkf, peer("dapper_cycles", "letkf_lorenz96", 60, 30, seed), 20, 50
+        ),
+        Row(
+            "ETKF, Lorenz-96, n = 40", "DAPPER", small, peer("dapper_cycles", "etkf_lorenz96", 5000, 400, seed), 1.5, 3
+        ),
+        Row("ETKF, KS", "DAPPER", ks, peer("dapper_cycles", "etkf_ks", 5000, 400, seed), 1.5, 3),
+        Row("one EnKF analysis, n = 2e6", "iterative_ensemble_smoother", enkf, smoother, 2.5, 3.5),
+        Row("one ETKF analysis, n = 2e6", "iterative_ensemble_smoother", etkf, smoother, 2.5, 3.5),
+        *found,
+        Row("the flume ensemble on 2 ranks", "1 rank", partial(flume, 2), flume, 1.7, 1.9),
+    ]
+
+
+def compare(row: Row, repeats: int) -> dict[str, Any]:
+    pairs = [(row.ours(), row.other()) for _ in range(repeats)]
+    ours, other = (median(pair[side]["seconds"] for pair in pairs) for side in (0, 1))
+    ratio = other / ours
+    return {
+        "work": row.work,
+        "beside": row.beside,
+        "seconds": ours,
+        "error": pairs[0][0]["accuracy"],
+        "its seconds": other,
+        "its error": pairs[0][1]["accuracy"],
+        "times as fast": ratio,
+        "must": row.must,
+        "goal": row.goal,
+        "verdict": "goal" if ratio >= row.goal else "met" if ratio >= row.must else "MISSED",
+    }
+
+
+def start_up(example: str, repeats: int) -> float:
+    """Seconds from the command to the end of its first cycle; the first, untimed run fills the caches."""
+    seconds = []
+    for _ in range(repeats + 1):
+        with tempfile.TemporaryDirectory() as folder:
+            began = time.perf_counter()
+            first_cycle = ("time.end=0.5", "twin.every=0.5", "twin.burn_in=0", "output.report=false")
+            job = start("-m", "pda.run", ROOT / "pda" / "examples" / example, "--out", folder, "--set", *first_cycle)
+            assert job.stdout is not None
+            next(line for line in job.stdout if ": cycle 1 of" in line)
+            seconds.append(time.perf_counter() - began)
+            finish(job)
+    return median(seconds[1:])
+
+
+def main(study: Study) -> None:
+    repeats = 1 if study.quick else study.arguments.repeats
+    found = [compare(row, repeats) for row in rows(study) if study.arguments.only in row.work]
+    if found:
+        study.table("Seconds a cycle, or for one analysis", list(found[0]), [list(row.values()) for row in found])
+    starts = {name: start_up(f"{name}.toml", repeats) for name in ("lorenz96", "dam_break")[: 1 if study.quick else 2]}
+    study.table("Start to the end of the first cycle (must: 2 s, goal: 1 s)", ["example", "seconds"], starts.items())
+    figure, axes = study.subplots(size=(9, 5))
+    labels = [f"{row['work']}\nbeside {row['beside']}" for row in found]
+    axes.barh(labels, [row["times as fast"] for row in found], log=True)
+    for key, marker in (("must", "k|"), ("goal", "k*")):
+        axes.plot([row[key] for row in found], labels, marker, label=key)
+    axes.set_xlabel("times as fast")
+    axes.legend()
+    study.save_figure(figure, "speed")
+    study.save({"rows": found, "start_up_seconds": starts, "peers": PEERS})
+
+
+def add_arguments(parser: Any) -> None:
+    parser.add_argument("--repeats", type=int, default=3, help="measurements of each side of a row")
+    parser.add_argument("--only", default="", help="only the rows whose work has this text")
+
+
+if __name__ == "__main__":
+    this = Study(__doc__, add_arguments)
+    with others_asleep(this):
+        if this.is_root:
+            main(this)

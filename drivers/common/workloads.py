@@ -1,0 +1,104 @@
+"""The jobs that the benchmarks time. ``python -m common.workloads NAME JSON`` prints one line of JSON."""
+
+import json
+import resource
+import sys
+import tempfile
+from pathlib import Path
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+from peers.large_problem import LargeProblem
+
+import pda
+from common import ROOT
+from pda.experiment.document import Document
+from pda.experiment.loop import Control
+from pda.experiment.runner import prepared, run_in_memory
+from pda.parallel.communicator import Communicator
+from pda.parallel.matrix import owned_by
+
+WORLD = Communicator.of(None)
+
+
+def peak_bytes() -> float:
+    """The largest resident memory that any rank has had."""
+    unit = 1 if sys.platform == "darwin" else 1024
+    return WORLD.maximum(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit)[0]
+
+
+def run(experiment: Any, overrides: dict[str, Any] | None = None, warm_up: float | None = None) -> dict[str, Any]:
+    """A whole run with its output, but for the report. A first run to the time ``warm_up`` loads the compiled code."""
+    overrides = {"output.report": False, **(overrides or {})}
+    experiment = ROOT / experiment if isinstance(experiment, str) else experiment
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = Path(WORLD.broadcast(scratch))
+        if warm_up is not None:
+            pda.run_experiment(experiment, folder / "warm", overrides={**overrides, "time.end": warm_up})
+        before = peak_bytes()
+        summary = pda.run_experiment(experiment, folder / "timed", overrides=overrides).summary
+    seconds = summary["seconds"]
+    return {
+        "seconds": (seconds["cycling"] + seconds["result"]) / summary["cycles"],
+        "cycling": seconds["cycling"] / summary["cycles"],
+        "accuracy": summary.get("analysis_rmse") or summary["withheld"]["forecast_rmse"],
+        "peak_bytes": peak_bytes(),
+        "added_bytes": peak_bytes() - before,
+    }
+
+
+def analysis(size: int, members: int, readings: int, method: str, repeats: int) -> dict[str, Any]:
+    """One global analysis in place, from the members as the ranks hold them to the same again."""
+    problem, owned, seconds = LargeProblem(size, members, readings), owned_by(WORLD, members), []
+    for _ in range(repeats):
+        rows = problem.members(range(owned.start, owned.stop))
+        WORLD.maximum(0)
+        began = perf_counter()
+        pda.analyze(rows, problem.values, problem.error, problem.indices, filter=method, comm=WORLD.raw, in_place=True)
+        seconds.append(WORLD.maximum(perf_counter() - began)[0])
+    mean = WORLD.add(rows.sum(axis=0)) / members
+    return {"seconds": float(np.median(seconds)), "accuracy": problem.error_of(mean)}
+
+
+def product(size: int, members: int, repeats: int) -> dict[str, Any]:
+    """A bare GEMM of the analysis's shape, into memory that is already mapped."""
+    left, right, out = np.ones((members, members)), np.ones((members, size)), np.ones((members, size))
+    seconds = []
+    for _ in range(repeats):
+        began = perf_counter()
+        np.matmul(left, right, out=out)
+        seconds.append(perf_counter() - began)
+    return {"seconds": float(np.median(seconds)), "accuracy": None}
+
+
+def traffic(experiment: dict[str, Any]) -> dict[str, Any]:
+    """What the busiest rank receives in the last cycle of a run."""
+    counts: list[tuple[int, int]] = []
+    control = Control(lambda *_: counts.append((WORLD.traffic.messages, WORLD.traffic.bytes)))
+    with prepared(Document.of(experiment), WORLD) as setup:
+        run_in_memory(setup, control)
+    messages, size = WORLD.maximum(*np.subtract(counts[-1], counts[-2]))
+    return {"messages": int(messages), "bytes": int(size)}
+
+
+class Ring:
+    """A model that costs almost nothing, so that the engine and the filter are what is measured."""
+
+    def __init__(self, size: int) -> None:
+        self.fields = [pda.Field("state", pda.Grid(size, periodic=True))]
+        self.size = size
+
+    def initial(self, rng: np.random.Generator) -> Any:
+        return rng.standard_normal(self.size)
+
+    def advance(self, state: Any, t0: float, t1: float, rng: np.random.Generator) -> Any:
+        return np.roll(state, 1)
+
+
+if __name__ == "__main__":
+    from common import workloads
+
+    outcome = getattr(workloads, sys.argv[1])(**json.loads(sys.argv[2]))
+    if WORLD.is_root:
+        print(json.dumps(outcome))
