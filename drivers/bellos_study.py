@@ -64,7 +64,7 @@ def main() -> None:
     def run(overrides: dict[str, Any]) -> dict[str, Any]:
         return pda.run_experiment(EXPERIMENT, overrides=shared | overrides, comm=study.alone).summary
 
-    variants = [FREE, *({"observations.withhold": list(choice)} for choice in choices)]
+    variants: list[dict[str, Any]] = [FREE, *({"observations.withhold": list(choice)} for choice in choices)]
     *summaries, measured = study.map(run, [*({**v, "seed": s} for v in variants for s in seeds), MEASURED_SETUP])
     free, *assimilated = (summaries[i : i + len(seeds)] for i in range(0, len(summaries), len(seeds)))
     rows = []

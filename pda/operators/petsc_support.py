@@ -58,7 +58,7 @@ def load() -> Any:
         module = lib.ImportPETSc()
     except ImportError as error:
         raise InputError(f"petsc4py cannot be loaded ({error}): {_HOW_TO_GET}.") from None
-    check_same_mpi(module.__file__, world.__file__)
+    check_same_mpi(str(module.__file__), world.__file__)
     try:
         init(
             ["pda", *(_options if world.COMM_WORLD.rank == 0 else _without_reports(_options))],

@@ -107,6 +107,22 @@ def test_a_seiche_has_merians_period():
     np.testing.assert_allclose(run(model, 7 / 6 * period, state)[0][0] - 2, wave / 2, atol=2e-7)
 
 
+def sloshing_error(cells):
+    """A lens of water slides to and fro in a parabolic channel, keeping its shape (Thacker 1981)."""
+    x = np.linspace(0, 4, 1601)
+    model = build(4, [cells, 1], bed=np.c_[x, 0.5 * ((x - 2) ** 2 - 1)].tolist(), water=[{"level": 0.0}])
+    centres = model.fields[0].grid.axes[0]
+    left, right = (np.maximum(0.5 * (1 - (centres - middle) ** 2), 0) for middle in (1.5, 2.5))
+    state = model.initial(np.random.default_rng(0))
+    split(model, state)[0][0] = left
+    return np.abs(run(model, 3 * np.pi / np.sqrt(G), state)[0][0] - right).sum() / right.sum()
+
+
+def test_a_moving_shore_converges_to_thackers_solution():
+    errors = [sloshing_error(cells) for cells in (100, 400, 1600)]
+    assert errors[1] < errors[0] / 2.5 and errors[2] < errors[1] / 2.5
+
+
 def test_wind_tilts_a_lake_until_the_slope_balances_its_stress():
     model = build(1000, [20, 1], 50, water=[{"depth": 2.0}], wind_x=15, wind_coefficient=3e-5, implicitness=1)
     depth = run(model, 30_000.0)[0][0]

@@ -6,6 +6,8 @@ halo, so that it vectorizes (as do unsigned indices, and few outputs a loop); wh
 cells is never used.
 """
 
+from typing import Any
+
 import numpy as np
 from numba import njit, uint64
 
@@ -16,7 +18,8 @@ _inlined = njit(inline="always")
 
 
 @_inlined
-def _span(values: Floats, ahead: int, aside: int) -> tuple[int, int, int, int]:
+def _span(values: Floats, ahead: int, aside: int) -> tuple[Any, Any, Any, Any]:
+    """The ends of a loop whose stencil stays in the array, and both strides, all unsigned."""
     margin = ahead + aside
     return uint64(margin), uint64(len(values) - margin), uint64(ahead), uint64(aside)
 

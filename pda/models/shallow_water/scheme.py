@@ -68,6 +68,9 @@ class Scheme:
             if opening.kind != "discharge":
                 self._area[opening.ring] = _OPEN_WATER
         self.faces = (Faces(geometry, 0, passable), Faces(geometry, 1, passable))
+        # A channel one cell wide has no waves across it, so its width does not limit the step.
+        crossed = [faces.length for faces in self.faces if self.domain.max(float(faces.passable.any()))]
+        self._spacings = crossed or [geometry.dx]
 
     def padded(self, flat: Floats) -> Floats:
         return flat.reshape(self.domain.padded_shape)
@@ -129,11 +132,11 @@ class Scheme:
             flow = max(opening.peak(time, end) * physics.discharge_factor, 0.0) / opening.width
             critical = (flow**2 / settings.gravity) ** (1 / 3)
             deepest = max(deepest, critical)
-        spacing = min(x.length, y.length)
+        spacing = min(self._spacings)
         wave = sqrt(settings.gravity * deepest)
         if not self.domain.max(crossing * spacing + wave) < _MAX_SPEED:
             raise RunError(f"shallow_water: at time {time:g} a speed is not finite, or over {_MAX_SPEED:g} m/s.")
-        mixing = 2 * physics.viscosity * (x.length**-2 + y.length**-2)
+        mixing = 2 * physics.viscosity * sum(length**-2 for length in self._spacings)
         rate = max(
             (crossing + mixing) / settings.courant,
             wave / (spacing * settings.wave_courant),
@@ -202,8 +205,8 @@ class Scheme:
             self._carry(faces, faces.guess, dt)
             kernels.couple(faces.height, faces.yielding, gravity * (implicit_dt / faces.length) ** 2, faces.coupling)
         kernels.net_inflow(x.passing, y.passing, self.inside, self._width, change)
-        system = map(self.padded, (self._area, x.coupling, y.coupling, change, change))
-        self.domain.solve(*system, tolerance=self.settings.tolerance)
+        area, west, south, unknown = map(self.padded, (self._area, x.coupling, y.coupling, change))
+        self.domain.solve(area, west, south, unknown, unknown, self.settings.tolerance)
         for faces in self.faces:
             kernels.push(change, faces.yielding, faces.guess, faces.ahead, gravity * implicit_dt / faces.length)
 
