@@ -1,0 +1,46 @@
+"""``pda check-model``."""
+
+from math import inf
+from pathlib import Path
+
+from pda.cli.common import Parser, join_world, read_experiment
+from pda.cli.main import DONE, FAILED
+from pda.errors import InputError
+
+
+def _parser() -> Parser:
+    parser = Parser("check-model", "Test a model for what assimilation needs of it, and say what to mend.")
+    parser.add_argument("file", nargs="?", metavar="MODEL", help="an experiment file, or my_model.py:Class")
+    parser.add_set()
+    about = "the time to advance by (default: that between the experiment's readings, or else 1)"
+    parser.add_argument("--interval", type=float, metavar="T", help=about)
+    return parser
+
+
+def main(argv: list[str]) -> int:
+    arguments = _parser().parse_with_file(argv)
+    if arguments.interval is not None and not 0 < arguments.interval < inf:
+        raise InputError(f"--interval {arguments.interval:g} is not allowed: it should be above 0.")
+    world = join_world()
+
+    from pda.cli.display import printable
+    from pda.experiment.check_model import check_model
+    from pda.experiment.document import Document, parse_assignment
+    from pda.experiment.runner import prepared
+    from pda.models.registry import MODELS
+
+    target = str(arguments.file or "experiment.toml")
+    if target.endswith(".py") or (not Path(target).exists() and (":" in target or target in MODELS)):
+        document = Document.of({"model": {"name": target}, "time": {"end": 1.0}})
+        document = document.overriding(dict(map(parse_assignment, arguments.set)))
+    else:
+        document = read_experiment(Path(target), arguments.set, world)
+    failures = 0
+    with prepared(document.overriding({"parallel.ranks_per_member": 1}), world) as setup:
+        for finding in check_model(setup, arguments.interval):
+            failures += finding.verdict == "FAILED"
+            if world.is_root:
+                print(printable(f"{finding.verdict:<8}{finding.subject}: {finding.text}"), flush=True)
+    if world.is_root:
+        print(f"\n{failures} to mend." if failures else "\nThe model is ready to use.")
+    return FAILED if failures else DONE

@@ -1,0 +1,65 @@
+"""``pda init``."""
+
+import os
+import shlex
+from pathlib import Path
+
+from pda.cli.common import Parser
+from pda.cli.main import DONE
+from pda.errors import InputError, suggest
+from pda.parallel.startup import is_first_process
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+EXPERIMENT = "experiment.toml"
+_FIRST_STEP = "# First: "  # a line of an example that gives a command to run before pda
+
+
+def examples() -> dict[str, Path]:
+    """Each example's experiment file: NAME.toml, or NAME/experiment.toml with other files beside it."""
+    single = {path.stem: path for path in EXAMPLES.glob("*.toml")}
+    return dict(sorted((single | {path.parent.name: path for path in EXAMPLES.glob(f"*/{EXPERIMENT}")}).items()))
+
+
+def main(argv: list[str]) -> int:
+    parser = Parser("init", "Start a project from a shipped example; with none, list them.")
+    parser.add_argument("example", nargs="?", metavar="EXAMPLE")
+    parser.add_argument("folder", nargs="?", type=Path, metavar="DIR", help="where it goes (default: ./EXAMPLE)")
+    arguments, known = parser.parse_args(argv), examples()
+    if arguments.example is not None and (name := arguments.example.replace("-", "_")) not in known:
+        raise InputError(f"{arguments.example!r} is not an example. {suggest(name, known)}")
+    if not is_first_process():
+        return DONE
+    if arguments.example is None:
+        print("Start a project with `pda init EXAMPLE [DIR]`. The examples:\n")
+        for name, path in known.items():
+            print(f"  {name:<{max(map(len, known))}}  {_lines(path)[0].lstrip('# ')}")
+        return DONE
+    folder = arguments.folder or Path(name)
+    written = _copy(known[name], folder)
+    steps = [line.removeprefix(_FIRST_STEP) for line in _lines(known[name]) if line.startswith(_FIRST_STEP)]
+    steps += [f"pda check-model {EXPERIMENT}"] * (len(written) > 1)
+    print(f"Wrote {', '.join(written)} in {folder}. Next:\n")
+    for step in (f"cd {shlex.quote(str(folder))}", *steps, f"pda run {EXPERIMENT}"):
+        print(f"  {step}")
+    return DONE
+
+
+def _lines(path: Path) -> list[str]:
+    return path.read_text("utf-8").splitlines()
+
+
+def _copy(experiment: Path, folder: Path) -> list[str]:
+    """Copy all of an example's files, or none if any would replace a file."""
+    files = {EXPERIMENT: experiment}
+    if experiment.name == EXPERIMENT:
+        files |= {path.name: path for path in sorted(experiment.parent.iterdir()) if path.is_file()}
+    for name in files:
+        if os.path.lexists(folder / name):
+            raise InputError(f"{folder / name} already exists, and is left as it is. Name another folder.")
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        for name, path in files.items():
+            (folder / name).write_bytes(path.read_bytes())
+    except OSError as error:
+        raise InputError(f"cannot write in {folder}: {error.strerror}. Name another folder.") from None
+    return list(files)

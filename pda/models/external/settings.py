@@ -1,0 +1,80 @@
+"""The keys of [model] for an external program."""
+
+from pathlib import PurePath
+from typing import Annotated, Any, Self
+
+import pydantic
+from pydantic import NonNegativeFloat, PositiveFloat, PositiveInt, field_validator, model_validator
+
+from pda.errors import InputError
+from pda.settings import Settings
+from pda.state.fields import Field
+from pda.state.grids import Grid
+
+
+class FieldSettings(Settings):
+    """A field of the state. Members start at ``mean`` with noise of ``spread``, smooth over ``length``."""
+
+    size: PositiveInt | None = None
+    nx: PositiveInt | None = None
+    ny: PositiveInt | None = None
+    dx: PositiveFloat = 1.0
+    dy: PositiveFloat | None = None
+    x0: float = 0.0
+    y0: float = 0.0
+    periodic: bool | tuple[bool, bool] = False
+    units: str = ""
+    lower: float | None = None
+    upper: float | None = None
+    mean: float | None = None
+    spread: NonNegativeFloat = 0.0
+    length: PositiveFloat | None = None
+
+    @model_validator(mode="after")
+    def _grid_keys_need_a_grid(self) -> Self:
+        for key, needs in (("nx", ("ny", "dx", "x0", "periodic", "length")), ("ny", ("dy", "y0"))):
+            for stray in (name for name in needs if name in self.model_fields_set and getattr(self, key) is None):
+                raise ValueError(f"{stray} needs {key}; add it.")
+        return self
+
+    def field(self, name: str) -> Field:
+        grid = Grid(self.nx, self.ny, self.dx, self.dy, self.x0, self.y0, self.periodic) if self.nx else None
+        return Field(name, grid, self.size, self.units, self.lower, self.upper)
+
+
+class ExternalSettings(Settings):
+    command: list[str]
+    fields: Annotated[dict[str, FieldSettings], pydantic.Field(min_length=1)]
+    input: str = "input.txt"
+    output: str = "output.txt"
+    settings: dict[str, float] = {}
+    initial_file: str | None = None
+    initial_command: list[str] | None = None
+    copies: list[str] = []
+    templates: list[str] = []
+    environment: dict[str, str] = {}
+    timeout: Annotated[float, pydantic.Field(gt=0, le=1e8)] = 3600.0
+    work_folder: str | None = None
+
+    @field_validator("command", "initial_command", mode="before")
+    @classmethod
+    def _words(cls, given: Any) -> Any:
+        if not isinstance(given, list | tuple) or not given:
+            raise ValueError('it should be a list of arguments, such as ["./river", "{input}"]; no shell splits it')
+        return [str(word) if type(word) in (int, float) else word for word in given]
+
+    @field_validator("input", "output")
+    @classmethod
+    def _inside_the_folder(cls, name: str) -> str:
+        path = PurePath(name)
+        if path.is_absolute() or ".." in path.parts or not path.name:
+            raise ValueError("it should name a file inside the member's working folder, such as state.nc")
+        return name
+
+    @model_validator(mode="after")
+    def _one_start(self) -> Self:
+        for name, field in self.fields.items():
+            if field.mean is not None and (self.initial_file or self.initial_command):
+                reason = "initial_file or initial_command already gives the start; remove it."
+                raise InputError(reason, f"model.fields.{name}.mean")
+        return self

@@ -1,0 +1,138 @@
+"""The variables of a netCDF or HDF5 file, read and overwritten in place so that all else in it stays as it was."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pda.errors import InputError, suggest
+from pda.observations.readers.text import read_bytes
+from pda.state.arrays import Floats
+
+_DEFAULT_FILL = 9.969209968386869e36
+
+
+@dataclass(frozen=True, eq=False)
+class Variable:
+    """``stored`` is the array in the file: packed, and with fill values."""
+
+    dims: tuple[str, ...]
+    attrs: dict[str, Any]
+    stored: Any
+
+    def text(self, attribute: str) -> str:
+        value = self.attrs.get(attribute, "")
+        return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+    def _numbers(self, *attributes: str) -> list[Any]:
+        arrays = [np.ravel(self.attrs[name]) for name in attributes if name in self.attrs]
+        return [number for array in arrays if array.dtype.kind in "fiu" for number in array]
+
+    def _packing(self) -> tuple[float, float]:
+        return float((self._numbers("scale_factor") or [1])[0]), float((self._numbers("add_offset") or [0])[0])
+
+    def read(self) -> Floats:
+        """The values, unpacked, with NaN for fill values."""
+        stored = np.asarray(self.stored[...])
+        scale, offset = self._packing()
+        fills = self._numbers("_FillValue", "missing_value")
+        if stored.dtype.kind == "f":
+            fills = [stored.dtype.type(fill) for fill in (*fills, _DEFAULT_FILL)]
+        return np.where(np.isin(stored, fills), np.nan, stored.astype(float) * scale + offset)
+
+    def write(self, values: Floats) -> int:
+        """Overwrite the cells where ``values`` is not NaN. Returns how many had to be clipped to fit the type."""
+        scale, offset = self._packing()
+        stored, given = np.array(self.stored[...]), ~np.isnan(values)
+        packed = (values[given] - offset) / scale
+        if stored.dtype.kind == "f":
+            fitted = np.clip(packed, np.finfo(stored.dtype).min, np.finfo(stored.dtype).max)
+        else:
+            packed, fills = np.rint(packed), self._numbers("_FillValue", "missing_value")
+            fitted = np.clip(packed, np.iinfo(stored.dtype).min, np.iinfo(stored.dtype).max)
+            for _ in fills:  # a value must not turn into a fill value
+                fitted += np.isin(fitted, fills) * np.where(fitted > max(stored.mean(), 0), -1, 1)
+        stored[given] = fitted
+        self.stored[...] = stored
+        return int(np.count_nonzero(fitted != packed))
+
+
+class Variables(dict[str, Variable]):
+    """The numeric variables of the file at ``path``, by name."""
+
+    path: str | Path = ""
+
+    def __missing__(self, name: str) -> Variable:
+        raise InputError(f"{self.path} has no numeric variable {name!r}. {suggest(name, self)}")
+
+
+@contextmanager
+def open_variables(path: str | Path, writing: bool = False) -> Iterator[Variables]:
+    start, variables = read_bytes(path, 4), Variables()
+    variables.path = path
+    if start == b"CDF\x05":
+        raise InputError(f"{path} is in the CDF-5 format, which cannot be read. Convert it: nccopy -k nc4 IN OUT.")
+    opener = _classic if start.startswith(b"CDF") else _hdf5
+    with opener(path, writing, variables):
+        yield variables
+
+
+def _damaged(path: str | Path, error: Exception) -> InputError:
+    return InputError(f"{path} is not a netCDF or HDF5 file, or is damaged or cut short ({error}).")
+
+
+@contextmanager
+def _hdf5(path: str | Path, writing: bool, variables: Variables) -> Iterator[None]:
+    import h5py
+
+    def add(name: str, item: Any) -> None:
+        # Values that are kept in another file are left out: writing them would change that file.
+        if not isinstance(item, h5py.Dataset) or item.dtype.kind not in "fiu" or item.is_virtual or item.external:
+            return
+        if item.shape is None or "not a netCDF variable" in str(item.attrs.get("NAME")):
+            return
+        own = name if item.is_scale and item.ndim == 1 else None
+        dims = [own or (dim[0].name[1:] if len(dim) else f"{name}:{i}") for i, dim in enumerate(item.dims)]
+        attrs = {key: item.attrs[key] for key in item.attrs if not key.endswith("_LIST")}
+        variables[name] = Variable(tuple(dims), attrs, item)
+
+    try:
+        file = h5py.File(path, "r+" if writing else "r", locking=False)
+    except OSError as error:
+        raise _damaged(path, error) from None
+    with file:
+        file.visititems(add)
+        yield
+
+
+@contextmanager
+def _classic(path: str | Path, writing: bool, variables: Variables) -> Iterator[None]:
+    """SciPy finds where each variable lies, and those bytes are mapped. Its own writer would lay the file out anew."""
+    from scipy.io import netcdf_file
+
+    content = np.memmap(path, mode="r+" if writing else "r")
+
+    def mapped(array: Any) -> Any:
+        whole = array
+        while isinstance(whole.base, np.ndarray):
+            whole = whole.base
+        offset = array.ctypes.data - whole.ctypes.data if array.size else 0
+        return np.ndarray(array.shape, array.dtype, content, offset, array.strides)
+
+    try:
+        with netcdf_file(str(path), mmap=True) as file:
+            variables.update(
+                {
+                    name: Variable(each.dimensions, dict(each._attributes), mapped(each.data))
+                    for name, each in file.variables.items()
+                    if each.data.dtype.kind in "fiu"
+                }
+            )
+    except (ValueError, TypeError, IndexError, KeyError) as error:
+        raise _damaged(path, error) from None
+    yield
+    if writing:
+        content.flush()
