@@ -1,0 +1,199 @@
+"""Can I trust this run? Each check reads the run and gives findings in plain words. docs/report.md has the limits."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from enum import IntEnum
+
+import numpy as np
+
+from pda.output.report.markup import counted, number
+from pda.output.report.run import Run
+from pda.state.arrays import Floats
+
+_WIDEN = "Try more inflation or model noise, localization, or more members."
+
+
+class Level(IntEnum):
+    INFO = 0
+    GOOD = 1
+    DOUBT = 2
+    BAD = 3
+
+
+@dataclass(frozen=True)
+class Finding:
+    level: Level
+    topic: str
+    text: str
+
+
+def findings(run: Run) -> list[Finding]:
+    """The worst first."""
+    checks = (_progress, _spread, _chi_square, _withheld, _gain, _weights, _drift, _readings, _failures, _warnings)
+    return sorted((finding for check in checks for finding in check(run)), key=lambda finding: -finding.level)
+
+
+def verdict(found: list[Finding]) -> tuple[Level, str]:
+    worst = max(finding.level for finding in found)
+    topics = "; ".join(dict.fromkeys(finding.topic for finding in found if finding.level == worst))
+    if worst == Level.BAD:
+        return worst, f"Not as it stands. See: {topics}."
+    if worst == Level.DOUBT:
+        return worst, f"With care. See: {topics}."
+    if not any(f.level == Level.GOOD and f.topic in ("Spread against error", "Chi-square") for f in found):
+        return Level.INFO, "It cannot be told: there are no readings and no truth to judge it by."
+    return Level.GOOD, "Yes, as far as these checks can tell."
+
+
+def _grade(value: float, doubt: float, bad: float) -> Level:
+    return Level.BAD if value > bad else Level.DOUBT if value > doubt else Level.GOOD
+
+
+def _progress(run: Run) -> Iterator[Finding]:
+    summary = run.summary
+    if summary["status"] != "finished":
+        state = "was stopped" if summary["status"] == "stopped" else "is still going, or was killed,"
+        done = f"{summary['cycles']:,} of {counted(summary['planned_cycles'], 'cycle')}"
+        yield Finding(Level.DOUBT, "Unfinished", f"The run {state} after {done}. A stopped run goes on with --resume.")
+    if run.is_free:
+        yield Finding(Level.INFO, "Free run", "No reading was assimilated; the readings only score the model.")
+
+
+def _spread(run: Run) -> Iterator[Finding]:
+    error, spread = run.summary.get("analysis_rmse"), run.summary.get("analysis_spread")
+    if error is None or spread is None:
+        return
+    ratio = error / spread if spread else np.inf if error else 1.0
+    text = f"The analysis is {number(error)} from the truth (RMS), and its spread claims {number(spread)}. "
+    if ratio > 1.5:
+        level, meaning = _grade(ratio, 1.5, 3), "The ensemble is too sure of itself. " + _WIDEN * (not run.is_free)
+    elif ratio < 1 / 3:
+        level, meaning = Level.DOUBT, "The ensemble is much less sure than it could be. Try less inflation or noise."
+    else:
+        level, meaning = Level.GOOD, "The spread is cautious." if ratio < 2 / 3 else "They agree."
+    yield Finding(level, "Spread against error", text + meaning)
+
+
+def _chi_square(run: Run) -> Iterator[Finding]:
+    chi2, count = run.summary.get("chi2"), run.summary["assimilated"]["count"]
+    if chi2 is None:
+        return
+    chance = 1 + 3 * (2 / max(count, 1)) ** 0.5  # few readings can be this far from 1 by luck
+    text = f"χ² is {number(chi2)} a reading, where 1 is expected. The readings are "
+    if chi2 > max(2, chance):
+        level = _grade(chi2, 2, max(5, 2 * chance))
+        text += "further from the forecast than its spread and their errors allow. Check their errors and units. "
+        text += _WIDEN * (not run.is_free)
+    elif chi2 < min(1 / 3, chance**-2):
+        level = Level.DOUBT
+        text += "much closer to the forecast than claimed: their errors or the spread are set too large."
+    else:
+        level = Level.GOOD
+        text += "about as far from the forecast as its spread and their errors say."
+    yield Finding(level, "Chi-square", text)
+
+
+def _standardized(run: Run, fate: int) -> Floats:
+    """Reading minus forecast, in standard deviations of that difference."""
+    sample = run.sample
+    scaled = (sample["value"] - sample["forecast_mean"]) / np.hypot(sample["forecast_spread"], sample["error"])
+    return scaled[(sample["fate"] == fate) & np.isfinite(scaled)]
+
+
+def _withheld(run: Run) -> Iterator[Finding]:
+    scores, scaled = run.summary["withheld"], _standardized(run, 1)
+    if not scores["count"]:
+        if run.summary["assimilated"]["count"] and not run.experiment.get("twin") and not run.is_free:
+            text = "None, so nothing tests the run away from its readings. Name some in observations.withhold."
+            yield Finding(Level.INFO, "Withheld stations", text)
+        return
+    text = f"The forecast misses the {counted(scores['count'], 'withheld reading')} by "
+    text += f"{number(scores['forecast_rmse'])} (RMS)."
+    level = Level.INFO
+    if len(scaled) >= 10:
+        inside = float(np.mean(np.abs(scaled) <= 2))
+        level = _grade(1 - inside, 0.2, 0.5)
+        text += f" {inside:.0%} of them are within two standard deviations of it, where 95% are expected."
+    yield Finding(level, "Withheld stations", text)
+
+
+def _gain(run: Run) -> Iterator[Finding]:
+    own, free = run.summary, run.summary.get("free_run")
+    if not free:
+        return
+    for where, mine, other in (
+        ("against the truth", own, free),
+        ("at the withheld stations", own["withheld"], free["withheld"]),
+        ("at the assimilated stations", own["assimilated"], free["assimilated"]),
+    ):
+        after, before = mine.get("forecast_rmse"), other.get("forecast_rmse")
+        if after is not None and before:
+            text = f"The forecast's error {where} is {number(after)}, and {number(before)} without assimilation."
+            yield Finding(_grade(after / before, 0.95, 1.1), "Gain from the readings", text)
+            return
+
+
+def _weights(run: Run) -> Iterator[Finding]:
+    sizes, members = run.diagnostic("effective_size"), run.summary["members"]
+    sizes = sizes[np.isfinite(sizes)]
+    if not len(sizes) or sizes.min() > members * (1 - 1e-9):
+        return
+    collapsed = sizes < min(max(2.0, members / 100), 10.0, 0.75 * members)
+    text = f"Of {counted(members, 'member')}, {number(np.median(sizes))} count in a typical cycle, "
+    text += f"and {number(sizes.min())} in the worst."
+    if collapsed.any():
+        text += f" The weights collapsed onto a few members in {collapsed.mean():.1%} of the cycles."
+        text += " Try more members, fewer readings at a time, local_pf, or a Kalman filter."
+    yield Finding(_grade(collapsed.mean(), 0, 0.2), "Weights", text)
+
+
+def _drift(run: Run) -> Iterator[Finding]:
+    chi2 = run.diagnostic("chi2")
+    chi2 = chi2[np.isfinite(chi2)]
+    if len(chi2) < 12:
+        return
+    third = len(chi2) // 3
+    early, late = float(np.median(chi2[:third])), float(np.median(chi2[-third:]))
+    level = _grade(late, 2, 5) if late > 2 * early else Level.GOOD
+    text = f"The typical χ² is {number(early)} in the first third of the run and {number(late)} in the last: "
+    text += (
+        "the forecast is not losing the readings." if level == Level.GOOD else "the forecast is losing the readings."
+    )
+    yield Finding(level, "Drift", text)
+    scaled = _standardized(run, 0)
+    if len(scaled) >= 12 and abs(bias := float(scaled.mean())) > max(0.5, 3 / len(scaled) ** 0.5):
+        side = "above" if bias > 0 else "below"
+        text = f"On average the readings lie {number(abs(bias))} standard deviations {side} the forecast. "
+        yield Finding(Level.DOUBT, "Bias", text + "Check their datum, or estimate a parameter of the model.")
+
+
+def _readings(run: Run) -> Iterator[Finding]:
+    fates = run.summary["readings"]
+    rejected = sum(fates.get(fate, 0) for fate in ("outside_domain", "out_of_range", "far_from_forecast"))
+    offered = rejected + fates["used"] + fates["withheld"]
+    text = ", ".join(f"{count:,} {fate.replace('_', ' ')}" for fate, count in fates.items() if count)
+    if not offered:
+        yield Finding(Level.DOUBT if text else Level.INFO, "Readings", f"None was used{': ' * bool(text)}{text}.")
+        return
+    level = _grade(rejected / offered, 0.05, 0.25)
+    text += f". {rejected / offered:.1%} were rejected." if rejected else ". None was rejected."
+    if level > Level.GOOD:
+        text += " Check their places and units; a filter that has drifted also rejects good readings."
+    yield Finding(level, "Readings", text)
+
+
+def _failures(run: Run) -> Iterator[Finding]:
+    summary = run.summary
+    if not (failed := summary["failed_members"]):
+        yield Finding(Level.GOOD, "Failed members", "None.")
+        return
+    share = failed / (summary["members"] * max(summary["cycles"], 1))
+    cause = "".join(first["cause"].strip().rpartition("\n")[2][:300] for first in summary["failures"][:1])
+    text = f"{counted(failed, 'forecast')} ({share:.1%}) failed, and other members took their place. The first: {cause}"
+    yield Finding(_grade(share, 0, 0.05), "Failed members", text)
+
+
+def _warnings(run: Run) -> Iterator[Finding]:
+    for warning in run.summary["warnings"]:
+        text = f"{warning['message']} (From {run.when(warning['time'])}, in {counted(warning['count'], 'cycle')}.)"
+        yield Finding(Level.DOUBT, f"Warning: {warning['topic'].replace('_', ' ')}", text[0].upper() + text[1:])
