@@ -6,15 +6,14 @@ import numpy as np
 
 from pda.errors import InputError
 from pda.filters.base import Problem, Step
-from pda.filters.kalman import KalmanFilter
-from pda.observations.batch import Batch
+from pda.filters.schur import GainFilter
+from pda.filters.subspace import SHARP, compress, decompose
 from pda.observations.covariance import DENSE_LIMIT
-from pda.parallel.ensemble import Ensemble
 from pda.parallel.matrix import MemberMatrix, anomaly_scales, centre
 from pda.state.arrays import Floats
 
 
-class EnKF(KalmanFilter):
+class EnKF(GainFilter):
     """Each member assimilates its own perturbed copy of the data:
 
         X ← X + (D − HX) (YᵀY + I)⁻¹ Yᵀ Z,
@@ -28,6 +27,11 @@ class EnKF(KalmanFilter):
 
     def check(self, problem: Problem) -> None:
         super().check(problem)
+        if self.localization and self.solver != "auto":
+            raise InputError(
+                f"{self.solver!r} does not apply under localization, which solves a sparse m×m system. Remove it.",
+                "filter.solver",
+            )
         size = {"cholesky": problem.readings, "woodbury": problem.members}.get(self.solver, 0)
         if size > DENSE_LIMIT:
             raise InputError(
@@ -39,16 +43,20 @@ class EnKF(KalmanFilter):
         size = {"cholesky": problem.readings, "woodbury": problem.members}.get(self.solver, 0)
         return super().workspace(problem) + 4 * size**2
 
-    def analyse(self, ensemble: Ensemble, batch: Batch, step: Step) -> None:
-        terms = _Terms(batch.misfits(ensemble), ensemble.weights, step)
-        few = len(batch) < ensemble.size
+    def factors(self, misfits: MemberMatrix, weights: Floats, step: Step) -> tuple[Floats, Floats]:
+        terms = _Terms(misfits, weights, step)
+        few = misfits.width < misfits.size
         if self.solver == "svd":
             left, right = _pseudo_inverse(terms, few, step)
         elif self.solver == "cholesky" or (self.solver == "auto" and few):
             left, right = _cholesky(terms)
         else:
             left, right = _woodbury(terms)
-        ensemble.add_combination(left, right * terms.scales)
+        return left, right * terms.scales
+
+    def innovations(self, misfits: Floats, like: MemberMatrix, weights: Floats, step: Step) -> Floats:
+        blocks = like.blocks.inside(slice(0, like.width))
+        return np.concatenate([perturbations(step, weights, columns) for columns in blocks], axis=1) - misfits
 
 
 def perturbations(step: Step, weights: Floats, columns: slice) -> Floats:
@@ -77,19 +85,17 @@ class _Terms:
 
 def _solve_shifted(matrix: Floats, right: Floats) -> Floats:
     """(matrix + I)⁻¹ right, for a positive semidefinite matrix."""
-    from scipy.linalg import cho_factor, cho_solve
+    from scipy.linalg.lapack import dposv
 
-    try:
-        return cho_solve(cho_factor(matrix + np.eye(len(matrix)), check_finite=False), right, check_finite=False)
-    except np.linalg.LinAlgError:  # readings so exact that rounding in the matrix outweighs the identity
-        values, vectors = np.linalg.eigh(matrix)
-        kept = values > 1e-14 * values[-1]
-        return (vectors[:, kept] / (1 + values[kept])) @ (vectors[:, kept].T @ right)
+    return dposv(matrix + np.eye(len(matrix)), right, overwrite_a=True)[1]
 
 
 def _cholesky(terms: _Terms) -> tuple[Floats, Floats]:
     predicted, _, innovations = terms.whole()
-    return innovations, _solve_shifted(predicted.T @ predicted, predicted.T)
+    covariance = predicted.T @ predicted
+    if not covariance.trace() < SHARP:
+        return _sharp(predicted, innovations)
+    return innovations, _solve_shifted(covariance, predicted.T)
 
 
 def _woodbury(terms: _Terms) -> tuple[Floats, Floats]:
@@ -100,7 +106,16 @@ def _woodbury(terms: _Terms) -> tuple[Floats, Floats]:
         return np.array([predicted @ predicted.T, innovations @ predicted.T])
 
     covariance, projected = terms.misfits.sum_blocks(products)
+    if not covariance.trace() < SHARP:
+        rows = compress(terms.misfits, lambda block, columns: np.concatenate(terms.of_block(block, columns)[::2]))
+        return _sharp(*np.split(rows, 2))
     return projected, _solve_shifted(covariance, np.eye(len(covariance)))
+
+
+def _sharp(predicted: Floats, innovations: Floats) -> tuple[Floats, Floats]:
+    """The same update from the SVD of Y, for readings so exact that rounding in YᵀY would outweigh the identity."""
+    modes, roots, patterns = decompose(predicted)
+    return innovations @ patterns.T * (roots / (1 + roots**2)), modes.T
 
 
 def _pseudo_inverse(terms: _Terms, few: bool, step: Step) -> tuple[Floats, Floats]:

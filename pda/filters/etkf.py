@@ -4,10 +4,13 @@ import numpy as np
 
 from pda.filters.base import Step
 from pda.filters.kalman import KalmanFilter
+from pda.filters.subspace import Spectrum, gram
 from pda.observations.batch import Batch
 from pda.parallel.ensemble import Ensemble
-from pda.parallel.matrix import MemberMatrix, anomaly_scales, centre
+from pda.parallel.matrix import MemberMatrix
 from pda.state.arrays import Floats
+
+__all__ = ["ETKF", "gram", "transform"]
 
 
 class ETKF(KalmanFilter):
@@ -23,29 +26,7 @@ class ETKF(KalmanFilter):
 
 
 def transform(misfits: MemberMatrix, weights: Floats) -> tuple[Floats, Floats]:
-    """The ETKF's update as the two factors that ``add_combination`` takes; no weight is ever divided by."""
-    scales = anomaly_scales(weights)
-    if misfits.width < misfits.size:
-        mean, anomalies = centre(misfits.gather(), weights)
-        modes, roots, patterns = np.linalg.svd(scales[:, None] * anomalies, full_matrices=False)
-        variances = roots**2
-        seen, pull = anomalies @ (patterns.T * roots), -roots * (patterns @ mean)
-    else:
-        products = gram(misfits, weights)
-        variances, modes = np.linalg.eigh(scales[:, None] * products[:-1, :-1] * scales)
-        variances = np.maximum(variances, 0)
-        projected = products[:, :-1] @ (scales[:, None] * modes)
-        seen, pull = projected[:-1], -projected[-1]
-    root = np.sqrt(1 + variances)
-    return pull / (1 + variances) - seen / (root * (1 + root)), modes.T * scales
-
-
-def gram(misfits: MemberMatrix, weights: Floats) -> Floats:
-    """(N + 1, N + 1): the products, over all readings, of the members' anomalies and, last, the mean."""
-
-    def products(block: Floats, _: slice) -> Floats:
-        mean, anomalies = centre(block, weights)
-        rows = np.concatenate([anomalies, mean[None]])
-        return rows @ rows.T
-
-    return misfits.sum_blocks(products)
+    """The ETKF's update as the two factors that ``add_combination`` takes."""
+    modes = Spectrum.of(misfits, weights)
+    root = np.sqrt(1 + modes.variances)
+    return modes.pull / (1 + modes.variances) - modes.seen / (root * (1 + root)), modes.right

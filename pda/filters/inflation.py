@@ -1,10 +1,25 @@
-"""Widening an ensemble that has grown too sure of itself."""
+"""Widening an ensemble that has grown too sure of itself. A value on which all members agree keeps its bits."""
+
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
+from pda.filters.base import Step
+from pda.filters.subspace import Spectrum
+from pda.observations.batch import Batch
 from pda.parallel.ensemble import Ensemble
-from pda.parallel.matrix import centre
+from pda.parallel.matrix import MemberMatrix, anomaly_scales, centre
 from pda.state.arrays import Floats
+from pda.state.fields import Field
+from pda.state.grids import Grid
+from pda.state.smooth import SmoothField
+
+Reach = Callable[[slice], Floats]
+"""For a block of columns, how strongly the readings act on each: from 0, not at all, to 1."""
+
+_LEARNT = "inflation/variance factor"
+_LEARNING = 0.04  # how far the learnt factor is thought to be off, as a standard deviation
+_LARGEST_LEARNT = 4.0
 
 
 def inflate(ensemble: Ensemble, factor: float | Floats) -> None:
@@ -14,3 +29,95 @@ def inflate(ensemble: Ensemble, factor: float | Floats) -> None:
     growth = np.zeros(ensemble.width)
     growth[ensemble.present] = factor - 1
     ensemble.map_blocks(lambda block, columns: block + growth[columns] * centre(block, ensemble.weights)[1])
+
+
+def present_reach(ensemble: Ensemble, reach: Reach | None) -> Reach:
+    """``reach``, or 1 without it; but 0 at masked cells and at a smoother's earlier states."""
+    first, last, _ = ensemble.present.indices(ensemble.width)
+
+    def limited(columns: slice) -> Floats:
+        strength = ensemble.layout.active[columns] * (1.0 if reach is None else reach(columns))
+        strength[: max(first - columns.start, 0)] = strength[max(last - columns.start, 0) :] = 0
+        return strength
+
+    return limited
+
+
+def relaxation_factors(anomalies: Floats, weights: Floats, prior_spread: Floats, share: float) -> Floats:
+    """What takes each column's spread that share of the way back to the prior's: Whitaker and Hamill (2012)."""
+    spread = np.sqrt(anomaly_scales(weights) ** 2 @ np.square(anomalies))
+    return 1 + share * np.divide(prior_spread - spread, spread, out=np.zeros_like(spread), where=spread > 0)
+
+
+def add_noise(ensemble: Ensemble, spreads: Mapping[str, float], length: float, reach: Reach, step: Step) -> None:
+    """Add noise of a standard deviation for each field, smooth over ``length`` on a regular grid. The mean stays."""
+    weights, layout = ensemble.weights, ensemble.layout
+
+    def mean_and_switch(block: Floats, columns: slice) -> Floats:
+        mean, anomalies = centre(block, weights)
+        return np.array([mean, anomalies.any(axis=0) & (reach(columns) > 0)])
+
+    mean, switch = ensemble.collect(mean_and_switch, 2)
+    switch[~np.repeat([spreads.get(f.name, 0) > 0 for f in layout], [_held(f) for f in layout])] = 0
+    for field in (field for field in layout if spreads.get(field.name)):
+        draw, span = _noise_of(field, length), layout.slices[field.name]
+        for row, rng in zip(
+            ensemble.local, step.streams.members(f"additive {field.name}", ensemble.owned), strict=True
+        ):
+            row[span] += spreads[field.name] * switch[span] * np.ravel(draw(rng))
+    ensemble.map_blocks(lambda block, columns: block + switch[columns] * (mean[columns] - centre(block, weights)[0]))
+
+
+def _held(field: Field) -> int:
+    return int(np.prod(field.local_shape))
+
+
+def _noise_of(field: Field, length: float) -> Callable[[np.random.Generator], Floats]:
+    if length and isinstance(field.grid, Grid):
+        return SmoothField(field.grid, length, field.part).draw
+    return lambda rng: rng.standard_normal(field.shape)[field.box]
+
+
+def finite_size_factor(ensemble: Ensemble, batches: Sequence[Batch]) -> float:
+    """The prior inflation of the EnKF-N, in the dual form of Bocquet, Raanes and Hannart (2015).
+
+    The variance factor f is the minimum nearest to 1 of  dᵀ(I + f YᵀY)⁻¹d + (N + 1)(N − 1)/(N f) + N log f.
+    """
+    size = ensemble.effective_size
+    if size < 1 + 1e-6:
+        return 1.0
+    spectrum = Spectrum.of(_misfits(ensemble, batches), ensemble.weights)
+    variances = spectrum.variances
+    unseen = 1 - (variances / (1 + variances)).sum() / ensemble.size
+    correction = (1 - size**-2) ** (unseen / 2)  # makes f = 1 where the readings tell nothing
+    factor = 1.0
+    for _ in range(200):
+        shift = factor * spectrum.pull / (1 + factor * variances)
+        factor, previous = ((size - 1 / size) / correction + shift @ shift) / (size * correction), factor
+        if abs(factor - previous) < 1e-6 * factor:
+            break
+    return float(np.sqrt(max(factor, 1.0)))
+
+
+def learnt_factor(ensemble: Ensemble, batches: Sequence[Batch], step: Step) -> float:
+    """A prior inflation that makes the innovations' size match the spread, learnt over the cycles.
+
+    A scalar Kalman filter follows the variance factor f in  E[dᵀd] = m + f tr(YᵀY), as in Miyoshi (2011).
+    """
+    misfits, squares = _misfits(ensemble, batches), anomaly_scales(ensemble.weights) ** 2
+
+    def sums(block: Floats, _: slice) -> Floats:
+        mean, anomalies = centre(block, ensemble.weights)
+        return np.array([mean @ mean, (squares @ np.square(anomalies)).sum()])
+
+    innovation, spread = misfits.sum_blocks(sums) / misfits.width
+    factor = float(step.memory.get(_LEARNT, np.ones(1))[0])
+    expected = 1 + factor * spread
+    gain = _LEARNING**2 * spread / ((_LEARNING * spread) ** 2 + 2 * expected**2 / misfits.width)
+    factor = float(np.clip(factor + gain * (innovation - expected), 1, _LARGEST_LEARNT))
+    step.memory[_LEARNT] = np.array([factor])
+    return factor**0.5
+
+
+def _misfits(ensemble: Ensemble, batches: Sequence[Batch]) -> MemberMatrix:
+    return ensemble.alongside(np.concatenate([batch.misfits(ensemble).local for batch in batches], axis=1))

@@ -1,26 +1,205 @@
-"""What the ensemble Kalman filters share."""
+"""What the ensemble Kalman filters share: inflation, rotation, the gradient penalty, and localization."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
+from typing import TYPE_CHECKING, Any, Literal, Self
 
-from pydantic import PositiveFloat
+import numpy as np
+from pydantic import Field as Key
+from pydantic import NonNegativeFloat, PositiveFloat, field_validator, model_validator
 
-from pda.filters.base import Filter, Step
-from pda.filters.inflation import inflate
+from pda.errors import InputError, RunError, suggest
+from pda.filters import inflation as widening
+from pda.filters.base import Filter, Problem, Step
+from pda.filters.inflation import Reach
+from pda.filters.localization import KEY, Localization
+from pda.filters.regularization import Regularization
+from pda.filters.rotation import MAX_ROTATED, random_rotation
 from pda.observations.batch import Batch
 from pda.parallel.ensemble import Ensemble
+from pda.parallel.matrix import centre
+from pda.state.arrays import Floats
+from pda.state.fields import Layout
+from pda.state.grids import Grid, Points
+
+if TYPE_CHECKING:
+    from pda.filters.localization.neighbourhood import Neighbourhood
 
 
 class KalmanFilter(Filter):
-    """``inflation`` multiplies the anomalies after each analysis, or in each ``inflation_interval`` of time."""
+    """One time's readings are used in this order; docs/kalman-filters.md describes each key.
 
-    inflation: PositiveFloat = 1.0
+    Adaptive inflation; the analyses and the gradient penalty; relaxation; multiplicative inflation; rotation;
+    additive inflation.
+    """
+
+    inflation: PositiveFloat | Literal["adaptive"] = 1.0
     inflation_interval: PositiveFloat | None = None
+    relaxation: float = Key(0.0, ge=0, le=2)
+    additive_inflation: NonNegativeFloat | dict[str, NonNegativeFloat] = 0.0
+    additive_length: NonNegativeFloat = 0.0
+    rotate: bool = False
+    regularization: Regularization | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _can_localize(cls, table: Any) -> Any:
+        if isinstance(table, Mapping) and "localization" in table and "localization" not in cls.model_fields:
+            raise InputError("this filter has no localization. Remove it, or use letkf, ensrf, enkf or denkf.", KEY)
+        return table
+
+    @field_validator("inflation", mode="wrap")
+    @classmethod
+    def _number_or_word(cls, given: Any, validated: Any) -> Any:
+        try:
+            return validated(given)
+        except ValueError:
+            raise ValueError('it should be a number above 0, such as 1.02, or "adaptive"') from None
+
+    @model_validator(mode="after")
+    def _nothing_idle(self) -> Self:
+        if self.inflation == "adaptive" and self.inflation_interval and not self.additive_inflation:
+            raise InputError("adaptive inflation finds its own rate; remove this.", "filter.inflation_interval")
+        if self.additive_length and not (self.additive_inflation or "additive_inflation" in self.model_fields_set):
+            raise InputError("it shapes additive_inflation; set that too, or remove this.", "filter.additive_length")
+        return self
+
+    def check(self, problem: Problem) -> None:
+        layout = problem.layout
+        if self.rotate and problem.members > MAX_ROTATED:
+            raise InputError(
+                f"it takes an N×N matrix, and {problem.members} members are over its limit of {MAX_ROTATED}.",
+                "filter.rotate",
+            )
+        for name in self._additive_spreads(layout).keys() - set(layout.names):
+            raise InputError(f"there is no field {name!r}. {suggest(name, layout.names)}", "filter.additive_inflation")
+        if self.additive_length:
+            grids = [layout[name].grid for name in self._additive_spreads(layout)]
+            if any(isinstance(grid, Points) for grid in grids) or not any(isinstance(grid, Grid) for grid in grids):
+                raise InputError("smooth noise needs fields on regular grids; remove this.", "filter.additive_length")
+        if self.regularization:
+            self.regularization.check(problem)
+
+    def workspace(self, problem: Problem) -> float:
+        members, size = problem.members, problem.layout.size
+        extra = 5 * members**2 * self.rotate + size * (2 * bool(self.relaxation) + 4 * bool(self.additive_inflation))
+        if self.regularization:
+            differences = problem.layout.ndim * size
+            extra += (3 * -(-members // problem.groups) + 10) * differences + 8 * members * min(members, differences)
+        return super().workspace(problem) + extra
 
     def assimilate(self, ensemble: Ensemble, batches: Sequence[Batch], step: Step) -> None:
-        super().assimilate(ensemble, batches, step)
-        inflate(ensemble, self.inflation_factor(step))
+        with self.around(ensemble, batches, step):
+            super().assimilate(ensemble, batches, step)
+
+    @contextmanager
+    def around(self, ensemble: Ensemble, batches: Sequence[Batch], step: Step) -> Iterator[None]:
+        """Everything but the analyses, which are made inside this block."""
+        reach = widening.present_reach(ensemble, self.reach(ensemble, batches))
+        if self.inflation == "adaptive":
+            step.notes["inflation"] = factor = self.adaptive_factor(ensemble, batches, step)
+            if factor != 1:
+                weights = ensemble.weights
+                ensemble.map_blocks(lambda block, cut: block + (factor - 1) * reach(cut) * centre(block, weights)[1])
+        prior_spread = ensemble.mean_and_spread()[1] if self.relaxation else None
+        with self.regularization.around(ensemble, step) if self.regularization else nullcontext():
+            yield
+        self._widen_and_rotate(ensemble, reach, prior_spread, step)
+        share = self._intervals(step) ** 0.5
+        if self.additive_inflation and share:
+            spreads = {name: share * spread for name, spread in self._additive_spreads(ensemble.layout).items()}
+            if any(spreads.values()):
+                widening.add_noise(ensemble, spreads, self.additive_length, reach, step)
+
+    def reach(self, ensemble: Ensemble, batches: Sequence[Batch]) -> Reach | None:
+        """Where the readings act; None for everywhere."""
+        return None
+
+    def adaptive_factor(self, ensemble: Ensemble, batches: Sequence[Batch], step: Step) -> float:
+        return widening.finite_size_factor(ensemble, batches)
 
     def inflation_factor(self, step: Step) -> float:
-        if self.inflation_interval is None:
-            return self.inflation
-        return float(self.inflation ** (step.elapsed / self.inflation_interval))
+        """What multiplies the anomalies after this analysis."""
+        if self.inflation == "adaptive":
+            return 1.0
+        try:
+            return float(self.inflation ** self._intervals(step))
+        except OverflowError:
+            raise RunError(
+                f"an inflation of {self.inflation:g} in each {self.inflation_interval:g} of time overflows in the "
+                f"{step.elapsed:g} since the last readings. Lengthen filter.inflation_interval."
+            ) from None
+
+    def _intervals(self, step: Step) -> float:
+        return 1.0 if self.inflation_interval is None else step.elapsed / self.inflation_interval
+
+    def _additive_spreads(self, layout: Layout) -> dict[str, float]:
+        given = self.additive_inflation
+        return given if isinstance(given, dict) else dict.fromkeys(layout.names, given)
+
+    def _widen_and_rotate(self, ensemble: Ensemble, reach: Reach, prior_spread: Floats | None, step: Step) -> None:
+        """Relaxation, multiplicative inflation and rotation, in one pass over the ensemble."""
+        factor, rotation, weights = self.inflation_factor(step), self._rotation(ensemble, step), ensemble.weights
+        if factor == 1 and prior_spread is None and rotation is None:
+            return
+
+        def reshaped(block: Floats, columns: slice) -> Floats:
+            anomalies, factors = centre(block, weights)[1], factor
+            if prior_spread is not None:
+                factors *= widening.relaxation_factors(anomalies, weights, prior_spread[columns], self.relaxation)
+            growth = (factors - 1) * (reach(columns) > 0)
+            if rotation is None:
+                return block + growth * anomalies
+            return block - anomalies + (1 + growth) * (rotation @ anomalies)
+
+        ensemble.map_blocks(reshaped)
+
+    def _rotation(self, ensemble: Ensemble, step: Step) -> Floats | None:
+        if not self.rotate:
+            return None
+        if not ensemble.equally_weighted:
+            step.warn("rotation", "Members of unequal weights are not rotated: it would throw the light ones far out.")
+            return None
+        return random_rotation(ensemble.size, step.streams.generator("rotation"))
+
+
+class Localizable(KalmanFilter):
+    """A Kalman filter that takes a [filter.localization] table. State that no reading reaches is not inflated."""
+
+    localization: Localization | None = None
+
+    def check(self, problem: Problem) -> None:
+        super().check(problem)
+        if self.localization:
+            self.localization.check(problem)
+
+    def analyse(self, ensemble: Ensemble, batch: Batch, step: Step) -> None:
+        near = self.localization.neighbourhood(ensemble.layout, batch) if self.localization else None
+        if near and len(near.unplaced_readings):
+            step.warn(
+                "readings with no place",
+                "Readings that have no position are not localized: they act on the whole state.",
+            )
+        if near and near.localizes:
+            self.analyse_locally(ensemble, batch, near, step)
+        else:
+            self.analyse_globally(ensemble, batch, step)
+
+    def analyse_globally(self, ensemble: Ensemble, batch: Batch, step: Step) -> None:
+        raise NotImplementedError
+
+    def analyse_locally(self, ensemble: Ensemble, batch: Batch, near: "Neighbourhood", step: Step) -> None:
+        raise NotImplementedError
+
+    def reach(self, ensemble: Ensemble, batches: Sequence[Batch]) -> Reach | None:
+        if self.localization is None:
+            return None
+        nears = [self.localization.neighbourhood(ensemble.layout, batch) for batch in batches]
+        if not all(near.localizes for near in nears):
+            return None
+        return lambda columns: np.maximum.reduce([near.block(columns).strongest for near in nears])
+
+    def adaptive_factor(self, ensemble: Ensemble, batches: Sequence[Batch], step: Step) -> float:
+        if self.localization is None:
+            return super().adaptive_factor(ensemble, batches, step)
+        return widening.learnt_factor(ensemble, batches, step)

@@ -1,0 +1,89 @@
+"""The readings as the ensemble sees them: the singular values and vectors of the whitened predictions.
+
+With scaled anomalies Z (N, n) and their whitened predictions Y (N, m), every global Kalman update is a function
+of Y Yᵀ = U diag(variances) Uᵀ. No weight is ever divided by, so a member may have none.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pda.errors import RunError
+from pda.parallel.fetch import gathered_blocks
+from pda.parallel.matrix import BlockFunction, MemberMatrix, anomaly_scales, centre
+from pda.state.arrays import Floats
+
+#: Past this ratio of forecast variance to error variance, rounding in Y Yᵀ would show beside the identity.
+SHARP = 1e7
+
+
+@dataclass(frozen=True, eq=False)
+class Spectrum:
+    """r modes. ``right`` (r, N) takes members to Uᵀ Z. ``seen`` (N, r) is each member's predicted anomaly times
+    Yᵀ U, and ``pull`` (r,) the innovation times the same.
+    """
+
+    variances: Floats
+    right: Floats
+    seen: Floats
+    pull: Floats
+
+    @classmethod
+    def of(cls, misfits: MemberMatrix, weights: Floats) -> "Spectrum":
+        scales = anomaly_scales(weights)
+        if misfits.width < misfits.size:
+            return cls.of_rows(_stacked(misfits.gather(), weights), scales)
+        products = gram(misfits, weights)
+        covariance = scales[:, None] * products[:-1, :-1] * scales
+        if not covariance.trace() < SHARP:
+            return cls.of_rows(compress(misfits, lambda block, _: _stacked(block, weights)), scales)
+        variances, modes = np.linalg.eigh(covariance)
+        modes *= scales[:, None]
+        projected = products[:, :-1] @ modes
+        return cls(np.maximum(variances, 0), modes.T, projected[:-1], -projected[-1])
+
+    @classmethod
+    def of_rows(cls, rows: Floats, scales: Floats) -> "Spectrum":
+        """From the misfits' anomalies and, in a last row, their mean."""
+        modes, roots, patterns = decompose(scales[:, None] * rows[:-1])
+        projected = rows @ (patterns.T * roots)
+        return cls(roots**2, modes.T * scales, projected[:-1], -projected[-1])
+
+
+def decompose(predicted: Floats) -> tuple[Floats, Floats, Floats]:
+    """The thin SVD of Y, or of a stack of them, with singular values that are only rounding set to zero."""
+    if not np.abs(predicted).max(initial=0) < 1e150:
+        raise RunError(
+            "the members' predicted readings overflow: their spread is over 1e150 times the readings' error. "
+            "Check the errors' unit, and the observation function."
+        )
+    modes, roots, patterns = np.linalg.svd(predicted, full_matrices=False)
+    return modes, np.where(roots > 1e-14 * roots[..., :1], roots, 0), patterns
+
+
+def gram(misfits: MemberMatrix, weights: Floats) -> Floats:
+    """(N + 1, N + 1): the products, over all readings, of the members' anomalies and, last, the mean."""
+
+    def products(block: Floats, _: slice) -> Floats:
+        rows = _stacked(block, weights)
+        return rows @ rows.T
+
+    return misfits.sum_blocks(products)
+
+
+def compress(misfits: MemberMatrix, rows_of: BlockFunction) -> Floats:
+    """A narrow matrix whose rows have the same products as those of ``rows_of``, over all blocks.
+
+    It comes from QR factors, which lose half as many digits as the products do. Every rank does all the work.
+    """
+    factor = None
+    for block, columns in gathered_blocks(misfits):
+        rows = rows_of(block, columns).T
+        factor = np.linalg.qr(rows if factor is None else np.concatenate([factor, rows]), mode="r")
+    assert factor is not None
+    return factor.T
+
+
+def _stacked(block: Floats, weights: Floats) -> Floats:
+    mean, anomalies = centre(block, weights)
+    return np.concatenate([anomalies, mean[None]])

@@ -1,0 +1,36 @@
+"""Giving each rank some columns of a member matrix, for all members, without gathering the whole."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pda.parallel.matrix import MemberMatrix, shares
+from pda.state.arrays import Floats, Ints
+
+
+def visited_blocks(matrix: MemberMatrix) -> list[slice]:
+    """The blocks that ``map_blocks`` hands to this rank."""
+    return matrix.blocks.inside(slice(0, matrix.width) if matrix.blocks.count == 1 else matrix.slab_columns)
+
+
+def gathered_blocks(matrix: MemberMatrix) -> Iterator[tuple[Floats, slice]]:
+    """Every block in turn, on every rank: for work that must go through the columns in order."""
+    for columns in matrix.blocks.inside(slice(0, matrix.width)):
+        yield matrix.alongside(matrix.local[:, columns]).gather(), columns
+
+
+class Fetch:
+    """Each rank names the columns that it wants, once; a call then brings them from any matrix of that shape."""
+
+    def __init__(self, like: MemberMatrix, wanted: Ints) -> None:
+        self.wanted = wanted
+        self._asked: list[Ints | None] = like.comm.allgather(None if len(wanted) == like.width else wanted)
+
+    def __call__(self, matrix: MemberMatrix) -> Floats:
+        """(N, len(wanted))"""
+        if all(columns is None for columns in self._asked):
+            return matrix.gather()
+        outgoing = [matrix.local if columns is None else matrix.local.take(columns, axis=1) for columns in self._asked]
+        fetched = np.empty((matrix.size, len(self.wanted)))
+        matrix.comm.exchange(outgoing, np.split(fetched, shares(matrix.size, matrix.comm.size)[0][1:-1]))
+        return fetched
