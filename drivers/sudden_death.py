@@ -60,14 +60,10 @@ def main(study: Study) -> None:
         ranks, last = rng.randint(1, 3), number >= kills - max(kills // 10, 1)
         job = start("-m", "pda.run", file, "--out", killed, "--resume", ranks=ranks)
         wait_for(job, "pda:")
-        before, deadline = saved_cycles(killed), time.monotonic() + 120
-        # The last kills wait for the writing of result.nc; the others for a first checkpoint, or for nothing.
-        watched = (
-            (lambda: (killed / ".result.nc.partial").exists()) if last else (lambda: saved_cycles(killed) > before)
-        )  # noqa: B023
-        with suppress(FileNotFoundError):
-            (killed / ".result.nc.partial").unlink()
-        while (last or number % 5) and job.poll() is None and not watched() and time.monotonic() < deadline:
+        before, partial = saved_cycles(killed), killed / ".result.nc.partial"
+        partial.unlink(missing_ok=True)
+        # The last kills wait for the writing of result.nc; most others for a first checkpoint; a fifth for nothing.
+        while job.poll() is None and (not partial.exists() if last else number % 5 and saved_cycles(killed) <= before):
             time.sleep(0.002)
         time.sleep(rng.uniform(0, 0.03 if last else 0.08))
         alive = job.poll() is None

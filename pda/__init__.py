@@ -21,6 +21,7 @@ _PUBLIC = {
     "morph": "pda.state.registration",
     "register": "pda.state.registration",
     "analyze": "pda.experiment.arrays",
+    "optimal_filter": "pda.models.fokker_planck",
     "open_result": "pda.experiment.outcome",
     "run_experiment": "pda.experiment.library",
 }

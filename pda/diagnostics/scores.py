@@ -1,8 +1,10 @@
 """How well an ensemble predicted some readings."""
 
+from functools import lru_cache
+
 import numpy as np
 
-from pda.parallel.matrix import MemberMatrix, anomaly_scales, centre
+from pda.parallel.matrix import MemberMatrix, anomaly_scales, centre, variance_weights
 from pda.parallel.streams import Streams
 from pda.state.arrays import Floats
 
@@ -17,30 +19,36 @@ def score_forecast(
     The rank is the number of members below the reading, by weight, once each has the reading's error added:
     it is uniform on 0 to N for an ensemble that is as sure as it should be.
     """
-    variances, size = anomaly_scales(weights) ** 2, len(weights)
-    equal = bool((weights == weights[0]).all())
+    variances, size = variance_weights(weights), len(weights)
+    equal = not np.count_nonzero(weights != weights[0])
 
     def of_block(block: Floats, columns: slice) -> Floats:
         mean, anomalies = centre(block, weights)
         innovations = values[columns] - mean
+        misses = anomalies - innovations
         noise = streams.generator("ranks", columns.start).standard_normal(block.shape)
-        rank = size * (weights @ (anomalies + noise * errors[columns] < innovations))
-        spread = np.sqrt(variances @ np.square(anomalies))
-        return np.array([mean, spread, crps(anomalies, innovations, weights, equal), rank])
+        noise *= errors[columns]
+        rank = size * weights.dot(misses < noise)
+        spread = np.sqrt(variances.dot(np.square(anomalies, out=anomalies)))
+        return np.array([mean, spread, crps(misses, weights, equal), rank])
 
     return predicted.collect(of_block, 4)
 
 
-def crps(members: Floats, values: Floats, weights: Floats, equal: bool = False) -> Floats:
-    """E|X − y| − ½ E|X − X′| for each column of members (N, m); the second term by sorting."""
+def crps(misses: Floats, weights: Floats, equal: bool = False) -> Floats:
+    """E|X − y| − ½ E|X − X′| for each column of X − y (N, m); the second term by sorting."""
     if equal:
-        ordered = np.sort(members, axis=0)
-        pairs = (weights * (2 * np.cumsum(weights) - weights - 1)) @ ordered
+        pairs = _pair_weights(len(weights)).dot(np.sort(misses, axis=0))
     else:
-        order = np.argsort(members, axis=0)
+        order = np.argsort(misses, axis=0)
         shares = weights[order]
-        pairs = (shares * (2 * np.cumsum(shares, axis=0) - shares - 1) * np.take_along_axis(members, order, 0)).sum(0)
-    return weights @ np.abs(members - values) - pairs
+        pairs = (shares * (2 * np.cumsum(shares, axis=0) - shares - 1) * np.take_along_axis(misses, order, 0)).sum(0)
+    return weights.dot(np.abs(misses)) - pairs
+
+
+@lru_cache(maxsize=4)
+def _pair_weights(size: int) -> Floats:
+    return (2 * np.arange(size) + 1 - size) / size**2
 
 
 def chi_square(misfits: MemberMatrix, weights: Floats) -> tuple[float, float]:
@@ -62,7 +70,7 @@ def chi_square(misfits: MemberMatrix, weights: Floats) -> tuple[float, float]:
             products[-1, -1] = 2 * rows[-1] @ rows[-1]
         else:  # [[Y Yᵀ + I, Y d], [(Y d)ᵀ, dᵀd + 1]] has the pivot χ² + 1, by Woodbury's identity
             products = misfits.sum_blocks(lambda block, _: (rows := rows_of(block)) @ rows.T)
-        products.flat[:: len(products) + 1] += 1
+        products.ravel()[:: len(products) + 1] += 1
         try:
             root = np.linalg.cholesky(products)
         except np.linalg.LinAlgError:

@@ -9,7 +9,6 @@ import numpy as np
 from pda.state.arrays import Floats, Ints
 
 _FATES = 16
-_ZERO = np.zeros(())
 _RANK_BINS = 50  # for ensembles too large to have a bin for each rank
 
 
@@ -27,7 +26,11 @@ class Tally:
 
     def add_readings(self, station: Ints, withheld: Ints, before: Floats, after: Floats, crps: Floats) -> None:
         """``before`` and ``after`` are the readings minus the forecast's and the analysis's mean."""
-        pooled, slots = self._memory["tally/pooled"], 2 * (station + 1) + withheld
+        pooled = self._memory["tally/pooled"]
+        if not self._stations:
+            pooled[:, 0] += (len(before), before.dot(before), after.dot(after), crps.sum())
+            return
+        slots = 2 * (station + 1) + withheld
         for row, values in zip(pooled, (None, before**2, after**2, crps), strict=True):
             row += np.bincount(slots, values, minlength=len(row))
 
@@ -37,16 +40,18 @@ class Tally:
 
     def add(self, name: str, values: Floats | float) -> None:
         """One cycle's term of a sum over time."""
-        memory, key = self._memory, f"tally/sum/{name}"
-        memory[key] = memory.get(key, 0.0) + np.asarray(values)
-        memory[f"{key}/count"] = memory.get(f"{key}/count", _ZERO) + 1
+        if (total := self._memory.get(f"tally/sum/{name}")) is None:
+            self._memory[f"tally/sum/{name}"], self._memory[f"tally/count/{name}"] = np.array(values), np.ones(1)
+        else:
+            total += values
+            self._memory[f"tally/count/{name}"][0] += 1
 
     def total(self, name: str) -> Floats | None:
         return self._memory.get(f"tally/sum/{name}")
 
     def mean(self, name: str) -> Floats | None:
         total = self.total(name)
-        return None if total is None else total / self._memory[f"tally/sum/{name}/count"]
+        return None if total is None else total / self._memory[f"tally/count/{name}"][0]
 
     def fates(self, unused: Ints) -> Ints:
         return self._memory["tally/fates"].astype(int) + np.bincount(unused, minlength=_FATES)

@@ -56,7 +56,7 @@ class Cycler:
             self.lap("analysis")
             sample = method.sample(ensemble, step)
             analysis = self.recorder.estimate(sample, step.cycle, step.end, "analysis")
-            scored.score_analysis(sample)
+            scored.score_analysis(sample, analysis)
             row["readings_used"] = len(scored.used)
 
         row.update({"effective_size": sample.effective_size, **step.notes, "failed_members": self.take_news(step)})

@@ -63,7 +63,9 @@ class Forecaster:
             error = caught
         if not group.anyone_failed(error):
             finite = np.isfinite(rows)
-            broken = [] if finite.all() else members[~finite.all(axis=1)].tolist()
+            if group.size == 1 and np.count_nonzero(finite) == finite.size:
+                return []
+            broken = members[~finite.all(axis=1)].tolist()
             broken = sorted(set(group.combine(broken, lambda a, b: a + b)))
             return [Failure(member, "the model returned values that are not finite") for member in broken]
         found = group.combine([] if error is None else [_failure(int(members[0]), error)], lambda a, b: a or b)

@@ -3,6 +3,7 @@
 from collections import OrderedDict
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from operator import is_
 from typing import Any
 
 import numpy as np
@@ -43,6 +44,7 @@ class Observer:
         self._simulator, self._settings, self._within = simulator, settings, within
         self._function, self._slope = _elementwise(settings.function)
         self._known: OrderedDict[bytes, _Places] = OrderedDict()
+        self._last: tuple[tuple[Floats, ...], _Places] | None = None
         if settings.correlation and settings.batch_size:
             raise InputError(
                 "batches must be independent, so it cannot be set beside observations.correlation.",
@@ -68,6 +70,9 @@ class Observer:
             return operator.matrix(len(state)).multiply(slopes[:, None]).tocsr()
 
         linear = operator is not None and operator.is_linear
+        picks = (
+            operator is not None and operator.picks and self._settings.function == "identity" and self._within.size == 1
+        )
         return Batch(
             picked.value,
             errors,
@@ -76,6 +81,7 @@ class Observer:
             linearize if linear else None,
             picked,
             places.cache,
+            picks,
         )
 
     def batches(self, readings: Readings, rows: Ints) -> list[Batch]:
@@ -83,7 +89,10 @@ class Observer:
         return [self.batch(readings, rows[first : first + size]) for first in range(0, len(rows), size)]
 
     def _places(self, readings: Readings) -> _Places:
-        key = b"".join(column.tobytes() for column in (readings.index, readings.x, readings.y, readings.variable))
+        columns = (readings.index, readings.x, readings.y, readings.variable)
+        if self._last is not None and all(map(is_, columns, self._last[0])):  # a twin's, in every cycle
+            return self._last[1]
+        key = b"".join(column.tobytes() for column in columns)
         if (places := self._known.get(key)) is None:
             model, operator = self._simulator, None
             if not model.observes:
@@ -94,6 +103,7 @@ class Observer:
             ):
                 self._known.popitem(last=False)
         self._known.move_to_end(key)
+        self._last = (columns, places)
         return places
 
 

@@ -16,7 +16,7 @@ from pda.state.arrays import Floats, Ints
 from pda.state.fields import Field
 
 SCORES = ("forecast_mean", "forecast_spread", "crps", "rank", "analysis_mean", "analysis_spread")
-_COLUMNS = ("value", "error", "index", "x", "y", "variable", "station", "fate", "source", "line")
+_COLUMNS = ("value", "error", "index", "variable", "station", "fate", "source", "line")
 
 
 @dataclass(frozen=True)
@@ -119,7 +119,8 @@ class Recorder:
             some, scores = scores, np.full((len(SCORES), len(readings)), np.nan)
             scores[:, live] = some
         row = {name: getattr(readings, name) for name in _COLUMNS}
-        row.update(zip(SCORES, scores, strict=True), reading_time=readings.time, cycle=np.full(len(readings), cycle))
+        row.update(zip(SCORES, scores, strict=True), cycle=np.full(len(readings), cycle))
+        row.update(reading_time=readings.time, reading_x=readings.x, reading_y=readings.y)  # the root has time, x, y
         self.history.add("observations", row, 140 * len(readings) + 2000)
 
     def header(self) -> Header:

@@ -32,7 +32,8 @@ class ScoredReadings:
 
     def __init__(self, setup: Setup, readings: Readings, forecast: Ensemble, step: Step) -> None:
         self.readings, self._time = readings, step.end
-        self.live = self.used = is_live(readings).nonzero()[0]
+        self._mixed = mixed = bool(np.count_nonzero(readings.fate))  # false if all are simply to be used
+        self.live = self.used = is_live(readings).nonzero()[0] if mixed else np.arange(len(readings))
         self.scores = np.empty((len(SCORES), len(self.live)))
         self.batch: Batch | None = None
         self.statistics: dict[str, float] = {}
@@ -47,9 +48,10 @@ class ScoredReadings:
             far = far_from_forecast(options.quality, everything.values, errors, self.scores[0], self.scores[1])
             far &= readings.fate[self.live] == Fate.USED
             self.readings = readings.with_fate(self.live[far], Fate.FAR_FROM_FORECAST)
+            self._mixed = True
         self._fates = self.readings.fate[self.live]
         self._columns: slice | Floats = slice(None)
-        if self._fates.any():
+        if self._mixed and self._fates.any():
             self._columns = np.flatnonzero((self._fates == Fate.USED.value) | (self._fates == _INTERPOLATED))
             self.used = self.live[self._columns]
         if len(self.used):
@@ -62,6 +64,8 @@ class ScoredReadings:
         return self.scores[:, self._columns]
 
     def _predict(self, sample: Ensemble) -> MemberMatrix:
+        if self._all.picks:  # the state is known to be finite
+            return sample.alongside(self._all.observe(sample.local))
         with np.errstate(over="ignore", invalid="ignore"):
             predicted = self._all.predict(sample)
             flat = predicted.local.ravel()
@@ -86,15 +90,18 @@ class ScoredReadings:
             "crps": float(scores[2].sum()) / count,
         }
 
-    def score_analysis(self, analysis: Ensemble) -> None:
-        self.scores[4:] = self._predict(analysis).moments(analysis.weights)
+    def score_analysis(self, analysis: Ensemble, estimate: Estimate) -> None:
+        if self._all.picks:
+            self.scores[4:] = self._all.observe(np.array([estimate.mean, estimate.spread]))
+        else:
+            self.scores[4:] = self._predict(analysis).moments(analysis.weights)
 
     def add_to(self, tally: Tally) -> None:
         tally.count_fates(self.readings.fate)
         if not len(self.live):
             return
         rows, scores, fates = self.live, self.scores, self._fates
-        if fates.max() > _WITHHELD:
+        if self._mixed:
             scored = fates <= _WITHHELD
             rows, scores, fates = rows[scored], scores[:, scored], fates[scored]
         values = self.readings.value[rows]
@@ -120,10 +127,8 @@ class StateScorer:
         squares = np.square(vectors)
         if self._active is not None:
             squares *= self._active
-        sums = np.empty((len(self._counts), len(vectors)))
-        for row, cut in enumerate(self._layout.slices.values(), 1):
-            sums[row] = squares[:, cut].sum(axis=1)
-        sums[0] = sums[1:].sum(axis=0)
+        by_field = [np.add.reduce(squares[:, cut], axis=1) for cut in self._layout.slices.values()]
+        sums = np.array([sum(by_field[1:], by_field[0]), *by_field])
         return np.sqrt(self._within.add(sums) / self._counts)
 
 

@@ -1,7 +1,7 @@
 """A user's model behind one interface: rows of members in, rows out, with estimated parameters appended."""
 
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from numbers import Integral, Real
 from typing import Any
 
@@ -129,7 +129,7 @@ class Simulator:
     def advance(self, rows: Floats, members: Ints, start: float, end: float, streams: Streams) -> None:
         """Advance ``rows`` in place: any number if ``batched``, else one. They are intact if the model raises."""
         states = rows[:, : self.own.size].copy()
-        with self._as_member(rows[0]) as model:
+        with self._as_member(rows[0]) if self.parameters else nullcontext(self.model) as model:
             if hasattr(model, "advance_batch"):
                 result = model.advance_batch(states, start, end, streams.members("advance", members))
                 rows[:, : self.own.size] = checked(result, states.shape, "advance_batch")

@@ -2,7 +2,7 @@
 
 import logging
 import zlib
-from dataclasses import replace
+from math import isfinite
 from typing import Protocol
 
 import numpy as np
@@ -130,14 +130,15 @@ class TwinSource:
         state = self._update(step, step.memory[TRUTH][None].copy(), step.end)
         if step.cycle >= self.settled:
             return self.names[:0]
-        readings = replace(self.names, time=np.full(self.most, step.end))
+        values = np.empty(self.most)
+        readings = Readings(**{**vars(self.names), "time": np.full(self.most, step.end), "value": values})
         batch = self._observer.batch(readings, np.arange(self.most))
         noise = step.streams.generator("twin readings").standard_normal(self.most)
         with self._ranks.world.together():
-            values = batch.observe(state)[0] + batch.errors.colour(noise)
-        if not np.isfinite(values).all():
+            np.add(batch.observe(state)[0], batch.errors.colour(noise), out=values)
+        if not isfinite(values.sum()):
             raise RunError(f"the twin's readings at the time {step.end:g} are not finite.")
-        return screen(replace(readings, value=values), self._quality)
+        return screen(readings, self._quality)
 
     def _update(self, step: Step, state: Floats, end: float | None) -> Floats:
         across = self._ranks.across
@@ -148,7 +149,7 @@ class TwinSource:
                     self.truth.initial(state, member, streams)
                 else:
                     self.truth.advance(state, member, step.start, end, streams)
-                if not np.isfinite(state).all():
+                if not isfinite(state.sum()):
                     raise RunError(f"the twin's truth is not finite at the time {step.end:g}: the model is unstable.")
         state = across.broadcast(state, across.size - 1)
         step.memory[TRUTH] = state[0]

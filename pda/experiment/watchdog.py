@@ -11,7 +11,7 @@ import subprocess
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 from pda.errors import InputError
 
@@ -41,12 +41,12 @@ class Watchdog:
         self.timeout = timeout
         self._sentinel: subprocess.Popen[bytes] | None = None
 
+    def watching(self, member: int) -> AbstractContextManager[None]:
+        return nullcontext() if self.timeout is None else self._timing(member, self.timeout)
+
     @contextmanager
-    def watching(self, member: int) -> Iterator[None]:
-        if self.timeout is None:
-            yield
-            return
-        last_chance = self.timeout + max(self.timeout, 5.0)
+    def _timing(self, member: int, timeout: float) -> Iterator[None]:
+        last_chance = timeout + max(timeout, 5.0)
         self._tell(
             f"pda: error: member {member} has been stuck for {last_chance:g} s in code that cannot be interrupted "
             f"(failures.timeout is {self.timeout:g} s). The job ends here; --resume continues from a checkpoint.",
@@ -55,7 +55,7 @@ class Watchdog:
         faulthandler.dump_traceback_later(last_chance + 1, exit=True, file=2)
         previous = signal.signal(signal.SIGALRM, self._ring)
         try:
-            signal.setitimer(signal.ITIMER_REAL, self.timeout)
+            signal.setitimer(signal.ITIMER_REAL, timeout)
             yield
         finally:
             try:

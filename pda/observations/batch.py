@@ -21,7 +21,7 @@ class Batch:
     members. ``positions`` (m, ndim) is NaN for a reading with no place. ``linearize`` takes one state to the
     sparse (m, n) derivative of h, and is None where h is the user's own. ``readings`` are the rows behind the
     values, if there are any. ``cache`` is one and the same dict for batches at the same places, so that a
-    neighbour search can be kept from cycle to cycle.
+    neighbour search can be kept from cycle to cycle. ``picks`` says that h only picks values of the state.
     """
 
     values: Floats
@@ -31,6 +31,7 @@ class Batch:
     linearize: Callable[[Floats], Any] | None = None
     readings: Readings | None = None
     cache: dict[Any, Any] = field(default_factory=dict)
+    picks: bool = False
 
     def __len__(self) -> int:
         return len(self.values)

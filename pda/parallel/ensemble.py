@@ -33,11 +33,11 @@ class Ensemble(MemberMatrix):
 
     @property
     def effective_size(self) -> float:
-        return float(1 / (self.weights @ self.weights))
+        return 1 / float(self.weights.dot(self.weights))
 
     @property
     def equally_weighted(self) -> bool:
-        return bool((self.weights == self.weights[0]).all())
+        return not np.count_nonzero(self.weights != self.weights[0])
 
     def copy_members(self, parents: Ints) -> None:
         """Make member i a copy of member ``parents[i]``, in place. The weights are the caller's to set."""

@@ -27,8 +27,13 @@ def shares(size: int, ranks: int) -> tuple[Ints, Ints]:
 
 def owned_by(comm: Communicator, size: int) -> slice:
     """This rank's members of ``size``."""
-    edges, _ = shares(size, comm.size)
-    return slice(int(edges[comm.rank]), int(edges[comm.rank + 1]))
+    return _owned(size, comm.size, comm.rank)
+
+
+@lru_cache(maxsize=64)
+def _owned(size: int, ranks: int, rank: int) -> slice:
+    edges, _ = shares(size, ranks)
+    return slice(int(edges[rank]), int(edges[rank + 1]))
 
 
 class MemberMatrix:
@@ -43,8 +48,9 @@ class MemberMatrix:
         self.width: int = local.shape[1]
         self.comm = comm
         self.within = within
-        self.owned = owned_by(comm, size)
+        self.owned = _owned(size, comm.size, comm.rank)
         self.blocks = blocks_of(size, self.width, comm.size)
+        self._whole = comm.size == 1 and self.blocks.count == 1  # small enough for a call's overhead to count
 
     def alongside(self, local: Floats) -> "MemberMatrix":
         """Another matrix of the same members, with whole rows of any width."""
@@ -67,6 +73,8 @@ class MemberMatrix:
 
     def sum_blocks(self, function: BlockFunction) -> Floats:
         """The sum of ``function(block, columns)`` over all blocks and parts, on every rank."""
+        if self._whole:
+            return self.within.add(function(np.ascontiguousarray(self.local), slice(0, self.width)))
         total = OrderedSum()
         for block, columns in self._visit(write=False):
             total.add(columns.start // self.blocks.step, function(np.ascontiguousarray(block), columns))
@@ -74,6 +82,8 @@ class MemberMatrix:
 
     def collect(self, function: BlockFunction, count: int) -> Floats:
         """``function`` gives ``count`` numbers for each column, (count, b); returns all, (count, width)."""
+        if self._whole:
+            return function(np.ascontiguousarray(self.local), slice(0, self.width))
         found = [function(np.ascontiguousarray(block), columns) for block, columns in self._visit(write=False)]
         if self.blocks.count == 1:
             return found[0]
@@ -92,14 +102,14 @@ class MemberMatrix:
 
     def moments(self, weights: Floats) -> tuple[Floats, Floats]:
         """The weighted mean and standard deviation of each column, on every rank."""
-        scales = anomaly_scales(weights) ** 2
+        scales = variance_weights(weights)
 
         def both(block: Floats, _: slice) -> Floats:
             mean, anomalies = centre(block, weights)
-            return np.array([mean, np.sqrt(scales @ np.square(anomalies, out=anomalies))])
+            return np.array([mean, np.sqrt(scales.dot(np.square(anomalies, out=anomalies)))])
 
-        mean, spread = self.collect(both, 2)
-        return mean, spread
+        found = self.collect(both, 2)
+        return found[0], found[1]
 
     def take(self, parents: Ints) -> Floats:
         """This rank's rows of ``X[parents]``. A row goes to another rank at most once, for all its copies."""
@@ -161,8 +171,10 @@ class MemberMatrix:
 
     def _visit(self, write: bool) -> Iterator[tuple[Floats, slice]]:
         """This rank's blocks of all members; with ``write``, changes to them go back to their owners."""
-        if self.comm.size == 1:
-            for columns in self.blocks.inside(slice(0, self.width)) or [slice(0, 0)]:
+        if self._whole:
+            yield self.local, slice(0, self.width)
+        elif self.comm.size == 1:
+            for columns in self.blocks.inside(slice(0, self.width)):
                 yield self.local[:, columns], columns
         elif self.blocks.count == 1:  # one collective instead of two: every rank does the one block
             whole = self.gather()
@@ -201,16 +213,22 @@ class MemberMatrix:
 
 def centre(block: Floats, weights: Floats) -> tuple[Floats, Floats]:
     """The weighted mean (b,) and the anomalies (N, b). Equal members give anomalies of exactly zero."""
-    anomalies = block - block[0]
-    shift = weights @ anomalies
+    first = block[0]
+    anomalies = block - first
+    shift = weights.dot(anomalies)
     anomalies -= shift
-    return block[0] + shift, anomalies
+    return first + shift, anomalies
+
+
+def variance_weights(weights: Floats) -> Floats:
+    """v = w / (1 − Σw²), so that the covariance is Σ v a aᵀ: 1/(N − 1) for equal weights.
+
+    When one member has all the weight there is no covariance to estimate, and v is zero.
+    """
+    freedom = 1.0 - float(weights.dot(weights))
+    return weights / freedom if freedom > 1e-12 else np.zeros_like(weights)
 
 
 def anomaly_scales(weights: Floats) -> Floats:
-    """s = √(w / (1 − Σw²)), so that the covariance is Σ s² a aᵀ: 1/√(N − 1) for equal weights.
-
-    When one member has all the weight there is no covariance to estimate, and s is zero.
-    """
-    freedom = 1.0 - weights @ weights
-    return np.sqrt(weights / freedom) if freedom > 1e-12 else np.zeros_like(weights)
+    """The roots of ``variance_weights``."""
+    return np.sqrt(variance_weights(weights))

@@ -17,7 +17,7 @@ def test_crps_is_its_definition(size, equal):
     members, values = rng.standard_normal((size, 3)), rng.standard_normal(3)
     weights = np.full(size, 1 / size) if equal else rng.dirichlet(np.ones(size))
     pairs = np.einsum("i,j,ijk->k", weights, weights, np.abs(members[:, None] - members))
-    assert crps(members, values, weights, equal) == pytest.approx(weights @ np.abs(members - values) - pairs / 2)
+    assert crps(members - values, weights, equal) == pytest.approx(weights @ np.abs(members - values) - pairs / 2)
 
 
 @given(st.integers(2, 12), st.sampled_from([1, 2, 5, 12, 300]))

@@ -22,6 +22,7 @@ def test_the_result_follows_the_contract_in_h5py_and_xarray(tmp_path):
         depth = tree["forecast/depth_mean"]
         assert depth.dims == ("time", "y", "x") and depth.attrs["units"] == "m"
         assert depth.x.values.tolist() == [1, 3, 5, 7] and tree["analysis/inflow_spread"].dims == ("time",)
+        assert tree["observations/reading_x"].dims == ("reading",)
         assert tree["depth_mask"].sum() == 11 and tree["observations/fate"].flag_meanings.startswith("used withheld")
     assert json.loads((tmp_path / "summary.json").read_text()) == result.summary
     assert sorted(p.name for p in tmp_path.iterdir()) == [".lock", "checkpoints", "result.nc", "summary.json"]
