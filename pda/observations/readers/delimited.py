@@ -76,7 +76,9 @@ def read_delimited(text: str, source: Source) -> Found:
             roles["time"] = table.columns[0]
         return assemble(table, roles, _gauges(table, roles, known, source), source)
     if "time" not in roles and "date" not in roles:
-        raise _lacks_role(table, "time")
+        if source.needs_time:
+            raise _lacks_role(table, "time")
+        roles["time"] = Column(table.path, "time", "", table.lines, ["\0".join("0" * len(table.lines))])
     if "value" in roles:
         found = assemble(table, roles, [Series(roles["value"])], source)
         return Found(_renamed(found.readings, roles, source), found.dated)

@@ -22,14 +22,17 @@ from pda.observations.readings import Fate, Readings
 _USUAL_MARKERS = (-999999.0, -99999.0, -9999.0, -9999.9, -999.0, -999.9, -999.99, -888888.0)
 
 
-def read_files(settings: FileSettings, time: TimeSettings) -> tuple[Readings, Clock, list[str]]:
+def read_files(
+    settings: FileSettings, time: TimeSettings, needs_time: bool = True
+) -> tuple[Readings, Clock, list[str]]:
+    """Without ``needs_time``, the readings of a table that has no column of times are at model time 0."""
     if not settings.file:
         raise InputError("this key is required; name a file of readings.", "observations.file")
     notes: list[str] = []
     stations = known_stations(settings, notes)
     parts: list[Found] = []
     for options in settings.each_file():
-        source = Source(options, tuple(stations), time.unit, notes)
+        source = Source(options, tuple(stations), time.unit, notes, needs_time)
         readings, dated = _read(source)
         parts.append(Found(_complete(readings, source, stations), dated))
         if sum(len(part.readings) for part in parts) > MAX_READINGS:

@@ -31,6 +31,7 @@ class Source:
     stations: tuple[str, ...]
     unit: str
     notes: list[str]
+    needs_time: bool = True
 
     @property
     def path(self) -> str:

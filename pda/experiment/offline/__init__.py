@@ -1,0 +1,1 @@
+"""One analysis of members that are netCDF files. docs/offline.md describes it."""
