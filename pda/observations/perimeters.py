@@ -22,7 +22,7 @@ from pda.state.grids import Grid
 from pda.state.maps import DEGREES, converter, geo_library
 
 _TIME_NAMES = ("time", "time_iso", "datetime", "date_time", "timestamp", "date")
-_SAMPLES = 4  # along each side of a cell
+_SAMPLES, _STRIDE = 21, 13  # a Fibonacci lattice in each cell, which favours no direction of an edge
 
 
 class PerimeterSettings(Settings):
@@ -114,10 +114,10 @@ def burned_share(outline: Outline, grid: Grid) -> Floats:
     shapely = geo_library("shapely")
     shapely.prepare(outline.area)
     x, y = np.meshgrid(*grid.axes)
-    offsets = (np.arange(_SAMPLES) + 0.5) / _SAMPLES - 0.5
+    offsets = (np.outer(np.arange(_SAMPLES), (1, _STRIDE)) % _SAMPLES + (0.4, 0.6)) / _SAMPLES - 0.5
     dx, dy = grid.spacing
-    inside = sum(shapely.contains_xy(outline.area, x + a * dx, y + b * dy) for a in offsets for b in offsets)
-    return np.asarray(inside) / _SAMPLES**2
+    inside = sum(shapely.contains_xy(outline.area, x + a * dx, y + b * dy) for a, b in offsets)
+    return np.asarray(inside) / _SAMPLES
 
 
 def depth_inside(outline: Outline, x: Floats, y: Floats) -> Floats:

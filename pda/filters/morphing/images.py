@@ -145,18 +145,21 @@ def image_batch(
     return Batch(values, Diagonal(errors), observe, places)
 
 
-def draw_toward(frame: Frame, image: Image, warp: Warp, position_error: float, model_error: float, step: Step) -> None:
+def draw_toward(
+    frame: Frame, image: Image, warp: Warp, position_error: float, model_error: float, independent: float, step: Step
+) -> None:
     """Correct the error of position that no member shows: T ← T + b² / (b² + σ²) (T_d + ε − T), where the image sees.
 
     This is the Kalman update of a further error of size b, ``model_error``, that is independent of the members and
     correlated like that of the image, σ. It follows an ensemble update that took b² + σ² for the image's variance.
     """
-    extent = max(outline(frame.template, frame.grid)[2].mean(), max(frame.nodes.spacing))
-    smooth = SmoothField(frame.nodes, float(extent))
+    width = 4 * float(outline(frame.template, frame.grid)[2].mean())
+    smooth = SmoothField(frame.nodes, max(width / independent**0.5, *frame.nodes.spacing))
     seen = ndimage.gaussian_filter(warp.apply(image.known, outside=1), 2.0)
     gain = _at_nodes(seen, frame.nodes) * model_error**2 / (model_error**2 + position_error**2)
+    noise = position_error * np.hypot(model_error, position_error) / model_error  # of both errors, after the update
     for row, rng in zip(frame.members.local, step.streams.members("image position", frame.members.owned), strict=True):
-        target = np.array([(axis + position_error * smooth.draw(rng)).ravel() for axis in warp.nodes])
+        target = np.array([(axis + noise * smooth.draw(rng)).ravel() for axis in warp.nodes])
         row[frame.warp_columns] += (gain * (target - row[frame.warp_columns].reshape(target.shape))).ravel()
 
 

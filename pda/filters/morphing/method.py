@@ -14,7 +14,7 @@ from pda.filters.base import Filter, Problem, Step
 from pda.filters.morphing.frame import Frame, RegistrationSettings, frame_layout
 from pda.filters.morphing.images import Image, draw_toward, find_image, image_batch, joined, without
 from pda.filters.morphing.stations import centre_batch, shares, station_batch
-from pda.filters.registry import build_filter
+from pda.filters.registry import FILTERS, build_filter
 from pda.observations.batch import Batch
 from pda.parallel.ensemble import Ensemble
 from pda.state.fields import Field, Layout
@@ -49,8 +49,11 @@ class Morphing(Filter):
     @field_validator("inner", mode="before")
     @classmethod
     def _built(cls, table: Any) -> Filter:
+        table = {"name": table} if isinstance(table, str) else table
         if isinstance(table, dict):
             table = {"name": "enkf", **table}
+            if table["name"] == "enkf_sis":  # the paper's ratio is zero once a feature has moved past every member's
+                table.setdefault("density_ratio", "gaussian_tails")
         inner = table if isinstance(table, Filter) else build_filter(table, _INNER)
         if not inner.stateless:
             raise InputError(
@@ -59,6 +62,10 @@ class Morphing(Filter):
                 f"{_INNER}.name",
             )
         return inner
+
+    @property
+    def weighs(self) -> bool:  # type: ignore[override]
+        return self.inner.weighs
 
     def check(self, problem: Problem) -> None:
         grid = self._registered(problem.layout, problem.derived, None).grid
@@ -73,8 +80,6 @@ class Morphing(Filter):
         return self.inner.workspace(problem) + 4 * own * problem.layout.size + 30 * problem.layout.whole_size
 
     def describe(self) -> dict[str, Any]:
-        from pda.filters.registry import FILTERS
-
         names = [name for name, target in FILTERS.items() if target.endswith(f":{type(self.inner).__name__}")]
         return {**super().describe(), "inner": {"name": (names or ["own"])[0], **self.inner.describe()}}
 
@@ -105,7 +110,7 @@ class Morphing(Filter):
         errors = (hypot(error, self.model_position_error), self.residual_error, self.gradient_error)
         self._stage(frame, image_batch(frame, image, warp, *errors, self.independent_readings), step, "image", last)
         if self.model_position_error:
-            draw_toward(frame, image, warp, error, self.model_position_error, step)
+            draw_toward(frame, image, warp, error, self.model_position_error, self.independent_readings, step)
         frame.unfold()
 
     def _analyse_stations(self, frame: Frame, stations: Batch, step: Step) -> None:

@@ -13,6 +13,7 @@ from pda.state.maps import MapGrid
 Part = tuple[slice, ...]
 
 _FRONT_SPEED = 0.172  # m/s, of the standard constants with no wind
+_FRONT_LEAD = 1.24  # m by which its heat runs ahead of its burning: k over the speed
 _FRONT_HEAT = 0.75  # the peak of their front, as a share of all the heat in the fuel
 
 
@@ -103,4 +104,5 @@ def _behind_perimeter(given: Fire2DSettings, grid: MapGrid, x: Floats, y: Floats
     burnt = np.clip(depth / given.dx + 0.5, 0, 1)
     fading = given.heating * given.cooling / (_FRONT_SPEED * given.front_scale)
     heat = _FRONT_HEAT * given.heating / given.consumption * np.exp(-fading * np.maximum(depth, 0))
-    return np.array([given.ambient + burnt * heat, 1 - burnt])
+    heated = np.clip((depth + _FRONT_LEAD * given.front_scale) / given.dx + 0.5, 0, 1)
+    return np.array([given.ambient + heated * heat, 1 - burnt])
