@@ -25,6 +25,7 @@ _COLUMNS = (
     *("reading_time", "value", "error", "fate", "station", "variable", "index", "x", "y"),
     *("forecast_mean", "forecast_spread", "analysis_mean"),
 )
+_STORED_AS = {"x": "reading_x", "y": "reading_y"}
 _UNIT_SECONDS = {"seconds": 1, "minutes": 60, "hours": 3600, "days": 86400}
 
 Columns = dict[str, Floats]
@@ -94,8 +95,7 @@ class Run:
         """All readings that have a time and a value, or evenly spaced blocks of them if there are many millions."""
         group, starts = self.file["observations"], range(0, self.reading_count, _BLOCK)
         for start in starts[every(len(starts), _MOST_BLOCKS)]:
-            block = {name: group[name][start : start + _BLOCK] for name in _COLUMNS if name in group}
-            block = dict.fromkeys(_COLUMNS, np.full(len(block["value"]), np.nan)) | block
+            block = {name: group[_STORED_AS.get(name, name)][start : start + _BLOCK] for name in _COLUMNS}
             yield select(block, np.isfinite(block["value"]) & np.isfinite(block["reading_time"]))
 
     @cached_property

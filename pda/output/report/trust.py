@@ -7,7 +7,7 @@ from enum import IntEnum
 import numpy as np
 
 from pda.output.report.markup import counted, number
-from pda.output.report.run import Run
+from pda.output.report.run import Columns, Run
 from pda.state.arrays import Floats
 
 _WIDEN = "Try more inflation or model noise, localization, or more members."
@@ -80,7 +80,14 @@ def _chi_square(run: Run) -> Iterator[Finding]:
         return
     chance = 1 + 3 * (2 / max(count, 1)) ** 0.5  # few readings can be this far from 1 by luck
     text = f"χ² is {number(chi2)} a reading, where 1 is expected. The readings are "
-    if chi2 > max(2, chance):
+    scaled = _standardized(run, 0)
+    apart = float(np.mean(scaled**2)) if len(scaled) else chi2
+    if chi2 > max(2, chance) and 1 / 3 < apart <= 2:
+        level = Level.GOOD if run.is_free or "localization" in run.experiment["filter"] else Level.DOUBT
+        text = f"Reading by reading, χ² is {number(apart)}, where 1 is expected. Taken together it is {number(chi2)}: "
+        text += "the spread has the right size, but too few members or patterns to span the misfits. "
+        text += "Try localization, or more members." * (level == Level.DOUBT)
+    elif chi2 > max(2, chance):
         level = _grade(chi2, 2, max(5, 2 * chance))
         text += "further from the forecast than its spread and their errors allow. Check their errors and units. "
         text += _WIDEN * (not run.is_free)
@@ -93,11 +100,14 @@ def _chi_square(run: Run) -> Iterator[Finding]:
     yield Finding(level, "Chi-square", text)
 
 
-def _standardized(run: Run, fate: int) -> Floats:
+def _scaled(readings: Columns) -> Floats:
     """Reading minus forecast, in standard deviations of that difference."""
-    sample = run.sample
-    scaled = (sample["value"] - sample["forecast_mean"]) / np.hypot(sample["forecast_spread"], sample["error"])
-    return scaled[(sample["fate"] == fate) & np.isfinite(scaled)]
+    return (readings["value"] - readings["forecast_mean"]) / np.hypot(readings["forecast_spread"], readings["error"])
+
+
+def _standardized(run: Run, fate: int) -> Floats:
+    scaled = _scaled(run.sample)
+    return scaled[(run.sample["fate"] == fate) & np.isfinite(scaled)]
 
 
 def _withheld(run: Run) -> Iterator[Finding]:
@@ -147,9 +157,17 @@ def _weights(run: Run) -> Iterator[Finding]:
     yield Finding(_grade(collapsed.mean(), 0, 0.2), "Weights", text)
 
 
+def _misfits_in_time(run: Run) -> Floats:
+    """χ² at each time: reading by reading if those were stored, which few members do not inflate."""
+    scaled = _scaled(run.sample)
+    rows = (run.sample["fate"] == 0) & np.isfinite(scaled)
+    _, moment, counts = np.unique(run.sample["reading_time"][rows], return_inverse=True, return_counts=True)
+    chi2 = np.bincount(moment, scaled[rows] ** 2) / counts if rows.any() else run.diagnostic("chi2")
+    return chi2[np.isfinite(chi2)]
+
+
 def _drift(run: Run) -> Iterator[Finding]:
-    chi2 = run.diagnostic("chi2")
-    chi2 = chi2[np.isfinite(chi2)]
+    chi2 = _misfits_in_time(run)
     if len(chi2) < 12:
         return
     third = len(chi2) // 3
