@@ -16,6 +16,7 @@ from pda.models.fire import Fire2D
 from pda.state.arrays import Floats
 
 MODEL: dict[str, Any] = {"nx": 257, "dx": 2.0, "step": 2.0, "position_spread": 0.0, "temperature_spread": 0.0}
+RINGS: dict[str, Any] = {"uneven_ring": {"spread_noise": 0.3, "noise_length": 30.0}, "round_ring": {}}
 BURNING = 500.0  # K; errors are taken over the cells that are hotter
 
 
@@ -46,8 +47,8 @@ def measure(template: Floats, true: pda.Warp) -> dict[str, float]:
 def main() -> None:
     study = Study(__doc__)
     results = {}
-    for name, noise in (("uneven_ring", {"spread_noise": 0.3, "noise_length": 30.0}), ("round_ring", {})):
-        model, rng = Fire2D(**MODEL | noise), np.random.default_rng(study.seed)
+    for name, noise in RINGS.items():
+        model, rng = Fire2D(**MODEL, **noise), np.random.default_rng(study.seed)
         ring = model.advance(model.initial(rng), 0, 500, rng).reshape(2, *model.grid.shape)[0]
         pda.register(ring, ring)  # compiles
         trials = [measure(ring, random_warp(model.grid, rng)) for _ in range(3 if study.quick else 20)]

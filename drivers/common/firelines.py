@@ -13,7 +13,8 @@ FIRE_LINE = 800.0  # K
 
 def fire_lines(temperature: Floats, grid: Grid) -> list[Floats]:
     """The 800 K contour, as runs of points. The fire burns between its two curves."""
-    return [np.asarray(line) for line in contour_generator(*grid.axes, temperature).lines(FIRE_LINE)]
+    x, y = grid.axes
+    return [np.asarray(line) for line in contour_generator(x, y, temperature).lines(FIRE_LINE)]
 
 
 def line_distance(lines: list[Floats], others: list[Floats]) -> float:

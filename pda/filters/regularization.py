@@ -15,6 +15,7 @@ from pydantic import PositiveFloat
 
 from pda.errors import InputError, suggest
 from pda.filters.base import Problem, Step
+from pda.filters.subspace import Spectrum, gram
 from pda.observations.batch import Batch
 from pda.observations.covariance import Diagonal
 from pda.parallel.communicator import ALONE, Communicator
@@ -36,10 +37,10 @@ class Regularization(Settings):
     observation, as the paper does; otherwise the update is the square-root one, with no sampling noise.
     """
 
-    fields: list[str] | None = Key(None, min_length=1)
+    fields: list[str] | None = Key(default=None, min_length=1)
     order: Literal["before", "after"] = "after"
     variance: PositiveFloat | None = None
-    floor: float = Key(0.01, gt=0, le=1)
+    floor: float = Key(default=0.01, gt=0, le=1)
     perturbed: bool = False
 
     def check(self, problem: Problem) -> None:
@@ -94,24 +95,27 @@ class Regularization(Settings):
 
     def _assimilate(self, ensemble: Ensemble, penalty: Batch, step: Step) -> None:
         """The Kalman update from the N×N products of the whitened differences, at a cost linear in n."""
-        from pda.filters.enkf import EnKF  # both import this module, through their base class
-        from pda.filters.etkf import ETKF, gram
-
-        if ensemble.within.size == 1 and len(penalty) < ensemble.size:
-            (EnKF() if self.perturbed else ETKF()).analyse(ensemble, penalty, step)
-            return
-        misfits = MemberMatrix(penalty.misfits(ensemble).local, ensemble.size, ensemble.comm, ensemble.within)
-        products, scales = gram(misfits, ensemble.weights), anomaly_scales(ensemble.weights)
-        variances, modes = np.linalg.eigh(scales[:, None] * products[:-1, :-1] * scales)
-        variances = np.maximum(variances, 0)
-        projected = products[:, :-1] @ (scales[:, None] * modes)
-        seen, pull, root = projected[:-1], -projected[-1], np.sqrt(1 + variances)
-        if self.perturbed:  # only the perturbations' projections on the N modes matter, so only those are drawn
-            noise = step.streams.generator("perturbations").standard_normal(modes.shape)
-            left = (pull - seen + centre(noise, ensemble.weights)[1] @ modes * np.sqrt(variances)) / root**2
+        modes = _spectrum(penalty.misfits(ensemble).local, ensemble)
+        root = np.sqrt(1 + modes.variances)
+        if self.perturbed:  # only the perturbations' projections on the modes matter, so only those are drawn
+            noise = step.streams.generator("perturbations").standard_normal(modes.seen.shape)
+            signs = np.sign(modes.right @ np.arange(ensemble.size))  # a mode's own sign is up to rounding
+            noise = centre(noise, ensemble.weights)[1] * signs * np.sqrt(modes.variances)
+            left = (modes.pull - modes.seen + noise) / root**2
         else:
-            left = pull / root**2 - seen / (root * (1 + root))
-        ensemble.add_combination(left, modes.T * scales)
+            left = modes.pull / root**2 - modes.seen / (root * (1 + root))
+        ensemble.add_combination(left, modes.right)
+
+
+def _spectrum(misfits: Floats, ensemble: Ensemble) -> Spectrum:
+    """Where a member spans ranks, each holds some of its differences, and their products are summed."""
+    if ensemble.within.size == 1:
+        return Spectrum.of(ensemble.alongside(misfits), ensemble.weights)
+    products = gram(MemberMatrix(misfits, ensemble.size, ensemble.comm, ensemble.within), ensemble.weights)
+    scales = anomaly_scales(ensemble.weights)
+    variances, modes = np.linalg.eigh(scales[:, None] * products[:-1, :-1] * scales)
+    projected = products[:, :-1] @ (scales[:, None] * modes)
+    return Spectrum(np.maximum(variances, 0), modes.T * scales, projected[:-1], -projected[-1])
 
 
 @dataclass(frozen=True)

@@ -79,7 +79,7 @@ def _features(run: _Run, stage: str, place: Callable[[Floats], Floats]) -> Itera
     from contourpy import contour_generator
 
     for row in range(len(run.times)):
-        contours = contour_generator(run.x, run.y, run.probability(stage, row), fill_type="OuterOffset")
+        contours: Any = contour_generator(run.x, run.y, run.probability(stage, row), fill_type="OuterOffset")
         for level in PROBABILITIES:
             outlines, ends = contours.filled(level - 1e-9, 2.0)
             polygons = [np.split(points, cuts[1:-1]) for points, cuts in zip(outlines, ends, strict=True)]
@@ -159,13 +159,15 @@ def _known(run: _Run, row: int) -> tuple[Floats, Floats, Floats, float] | None:
     file = run.file
     if "truth/fuel" in file:
         return run.x, run.y, file["truth/fuel"][row], 0.5
-    if "observations/cycle" not in file:
+    if "observations/reading_x" not in file:
         return None
     group = file["observations"]
     rows = np.flatnonzero(group["cycle"][()] == run.cycles[row])
     if not len(rows):
         return None
-    x, y, values, codes = (group[name][rows[0] : rows[-1] + 1] for name in ("x", "y", "value", "variable"))
+    x, y, values, codes = (
+        group[name][rows[0] : rows[-1] + 1] for name in ("reading_x", "reading_y", "value", "variable")
+    )
     levels = {"burned": 0.5, "fuel": 0.5, "temperature": run.facts.get("fireline_temperature")}
     for code, name in enumerate(group["variable_name"].asstr()[()]):
         mine = (codes == code) & np.isfinite(x + y)

@@ -30,7 +30,7 @@ class RegistrationSettings(Settings):
 
     shift_weight: NonNegativeFloat = 1e-4
     strain_weight: PositiveFloat = 0.01
-    node_spacing: float = Key(4.0, ge=1)
+    node_spacing: float = Key(default=4.0, ge=1)
 
 
 def frame_layout(layout: Layout, grid: Grid, settings: RegistrationSettings) -> Layout:

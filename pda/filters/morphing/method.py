@@ -43,7 +43,7 @@ class Morphing(Filter):
     residual_error: NonNegativeFloat | None = None
     gradient_error: PositiveFloat = 1.0
     independent_readings: PositiveFloat = 25.0
-    iterations: int = Key(8, ge=1, le=1000)
+    iterations: int = Key(default=8, ge=1, le=1000)
     registration: RegistrationSettings = RegistrationSettings.model_construct()
 
     @field_validator("inner", mode="before")

@@ -54,11 +54,10 @@ def lit_state(given: Fire2DSettings, grid: MapGrid, part: Part) -> Floats:
         middle = [float(axis.mean()) for axis in grid.axes]
         ignitions = [Ignition(x=middle[0], y=middle[1], width=max(25 * given.front_scale, 2 * given.dx))]
     for number, ignition in enumerate(ignitions or []):
-        nearest = [
-            np.array(axis[np.abs(axis - at).argmin()])
-            for axis, at in zip(grid.axes, (ignition.x, ignition.y), strict=True)
-        ]
-        if _cover(ignition, *nearest, given.dx) < 0.2:
+        near_x, near_y = (
+            axis[np.abs(axis - at).argmin()] for axis, at in zip(grid.axes, (ignition.x, ignition.y), strict=True)
+        )
+        if _cover(ignition, near_x, near_y, given.dx) < 0.2:
             (left, right), (bottom, top) = (axis[[0, -1]] for axis in grid.axes)
             raise InputError(
                 f"the ignition at ({ignition.x:g}, {ignition.y:g}) lights no cell: they are {given.dx:g} m wide, and "

@@ -23,7 +23,7 @@ _PINNED = 1e14  # the heat capacity that holds an end at the ambient temperature
 class Fire1DSettings(Settings):
     """docs/wildfire.md describes each key."""
 
-    cells: int = Key(100, ge=4, le=1_000_000)
+    cells: int = Key(default=100, ge=4, le=1_000_000)
     step: PositiveFloat = 0.005
     diffusivity: NonNegativeFloat = 0.01
     wind: float = 0.5
@@ -34,13 +34,13 @@ class Fire1DSettings(Settings):
     ambient: float = 20.0
     ignition_temperature: float = 300.0
     fuel_break: tuple[float, float] | tuple[()] = (0.45, 0.5)
-    ignition_x: float = Key(0.25, ge=0, le=1)
+    ignition_x: float = Key(default=0.25, ge=0, le=1)
     ignition_width: PositiveFloat = 0.04
     ignition_peak: float = 1000.0
     temperature_spread: NonNegativeFloat = 50.0
     fuel_spread: NonNegativeFloat = 0.05
     position_spread: NonNegativeFloat = 0.02
-    shifted_share: float = Key(1.0, ge=0, le=1)
+    shifted_share: float = Key(default=1.0, ge=0, le=1)
     correlation_length: NonNegativeFloat = 0.05
     max_temperature: float = 5000.0
     bounded: bool = True

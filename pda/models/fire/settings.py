@@ -33,8 +33,8 @@ class Ignition(Settings):
 
 
 class Fire2DSettings(Settings):
-    nx: int = Key(129, ge=2)
-    ny: int | None = Key(None, ge=2)
+    nx: int = Key(default=129, ge=2)
+    ny: int | None = Key(default=None, ge=2)
     dx: PositiveFloat = 2.0
     x0: float | None = None
     y0: float | None = None
@@ -67,7 +67,7 @@ class Fire2DSettings(Settings):
     fuel_spread: NonNegativeFloat = 0.0
     position_spread: NonNegativeFloat | None = None
     correlation_length: PositiveFloat | None = None
-    spread_noise: float = Key(0.0, ge=0, le=2)
+    spread_noise: float = Key(default=0.0, ge=0, le=2)
     noise_length: PositiveFloat | None = None
 
     @model_validator(mode="after")

@@ -149,7 +149,7 @@ def plane_shape(shape: tuple[int, ...]) -> tuple[int, int]:
 
 def as_plane(values: Floats) -> Floats:
     shape = plane_shape(values.shape)
-    return np.require(values if values.shape == shape else np.broadcast_to(values, shape), float, "CW")
+    return np.require(values if values.shape == shape else np.broadcast_to(values, shape), float, ["C", "W"])
 
 
 def background(plane: Floats) -> float:
