@@ -44,6 +44,8 @@ class ScoredReadings:
         predicted, errors = self._predict(forecast), everything.errors.std
         self.scores[:4] = score_forecast(predicted, forecast.weights, everything.values, errors, step.streams)
         self.scores[4:] = self.scores[:2]
+        if forecast.size != setup.problem.members:  # a filter may describe its estimate by more rows than members
+            self.scores[3] *= setup.problem.members / forecast.size
         if options.quality.max_innovation is not None:
             far = far_from_forecast(options.quality, everything.values, errors, self.scores[0], self.scores[1])
             far &= readings.fate[self.live] == Fate.USED

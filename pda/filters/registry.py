@@ -43,7 +43,13 @@ def build_filter(table: Mapping[str, Any], where: str = "filter") -> Filter:
     if name == "none":
         _check_spelling(settings, where)
         settings = {}
-    return validate(_load(name), settings, where)
+    try:
+        return validate(_load(name), settings, where)
+    except InputError as error:
+        key = (error.key or "").removeprefix(f"{where}.")
+        if error.message.startswith("unknown key") and (owners := [n for n in FILTERS if key in _load(n).model_fields]):
+            raise InputError(f"{name} has no such key. Remove it, or use {', '.join(owners)}.", error.key) from None
+        raise
 
 
 def _load(name: str) -> type[Filter]:

@@ -111,9 +111,10 @@ class Lock:
     def __init__(self, folder: Path) -> None:
         try:
             folder.mkdir(parents=True, exist_ok=True)
-            if not os.access(folder, os.W_OK):
-                raise OSError(errno.EACCES, os.strerror(errno.EACCES))
             self._descriptor = os.open(folder / ".lock", os.O_RDWR | os.O_CREAT, 0o666)
+            if not os.access(folder, os.W_OK):
+                self.release()
+                raise OSError(errno.EACCES, os.strerror(errno.EACCES))
         except OSError as error:
             raise InputError(f"cannot write to {folder}: {error.strerror}. Choose another with --out.") from None
         deadline = time.monotonic() + _DYING_RANKS

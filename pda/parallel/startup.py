@@ -28,8 +28,9 @@ def prepare_process() -> None:
 
 def launcher(environment: Mapping[str, str] = os.environ) -> tuple[str, int] | None:
     """The innermost launcher that started this process, and how many processes it started."""
+    by_srun = "SLURM_STEP_NUM_TASKS" in environment and "MPI_LOCALNRANKS" not in environment  # it sets PMI_SIZE too
     for variable, name in _LAUNCHERS.items():
-        if environment.get(variable, "").isdigit():
+        if environment.get(variable, "").isdigit() and not (by_srun and variable == "PMI_SIZE"):
             return name, int(environment[variable])
     return None
 

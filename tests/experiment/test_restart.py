@@ -1,6 +1,10 @@
 import json
 import resource
+import shlex
 import shutil
+import signal
+import subprocess
+import sys
 
 import h5py
 import pytest
@@ -8,7 +12,7 @@ import pytest
 import pda
 from pda.output.folder import Lock
 from tests.own_models import as_arguments, twin
-from tests.support import launch, linear_case
+from tests.support import MPIEXEC, ROOT, finish, launch, linear_case, start
 
 EVERY_CYCLE = {"checkpoint.every": 1}
 
@@ -164,3 +168,35 @@ def test_a_folder_that_cannot_be_written_is_refused_before_the_run(tmp_path):
     for out in (tmp_path / "file", tmp_path / "file" / "below", "/proc/pda"):
         with pytest.raises(pda.InputError, match="cannot write to .* --out"):
             pda.run_experiment(twin(), out)
+
+
+@pytest.mark.parametrize("name", ["SIGTERM", "SIGUSR1", "SIGINT"])
+def test_a_signal_to_mpiexec_reaches_the_ranks(tmp_path, name):
+    job = start(*as_arguments(twin(end=1e6), tmp_path), "--out", tmp_path / "out", ranks=2)
+    assert job.stdout.readline().startswith("pda: enkf")
+    job.send_signal(getattr(signal, name))
+    assert "Stopped after" in finish(job, status=75).stderr
+    assert len(list((tmp_path / "out/checkpoints").glob("cycle-*/rank-*.h5"))) == 2
+
+
+def test_a_full_disk_and_a_read_only_one_give_one_message_and_lose_nothing(tmp_path):
+    """On a real small file system, in a mount namespace of the test's own."""
+    (disk := tmp_path / "disk").mkdir()
+    private = ["unshare", "--map-root-user", "--mount"]
+    mounting = f"mount -t tmpfs -o size=2500k none '{disk}'"
+    if not shutil.which("unshare") or subprocess.run([*private, "sh", "-c", mounting], capture_output=True).returncode:
+        pytest.skip("this user may not mount a file system")
+    experiment = {**twin(size=1000, members=100, end=6.0), "checkpoint": {"every": 1}}
+    pda.run_experiment(experiment, tmp_path / "whole")
+    run = shlex.join(
+        map(str, [MPIEXEC, "-n", 2, sys.executable, *as_arguments(experiment, tmp_path), "--out", disk / "out"])
+    )
+    script = f"""{mounting}
+        {run} --quiet; echo "status $?"
+        mount -o remount,ro '{disk}'; {run} --resume; echo "status $?"
+        mount -o remount,rw,size=20m '{disk}'; {run} --resume && cp '{disk}/out/result.nc' '{tmp_path}'"""
+    done = subprocess.run([*private, "sh", "-c", script], cwd=ROOT, text=True, capture_output=True, timeout=600)
+    full, read_only = (line for line in done.stderr.splitlines() if "warning" not in line)
+    assert "No space left on device" in full and "Read-only file system" in read_only
+    assert done.stdout.startswith("status 1\nstatus 2\n") and "after 2 of 6 cycles" in done.stdout
+    assert stored(tmp_path) == stored(tmp_path / "whole")
