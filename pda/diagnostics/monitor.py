@@ -1,0 +1,153 @@
+"""The stability monitor: is the filter still following the system, and are the readings dense enough?
+
+A biased model drifts from the truth at a speed ‖b‖. A filter shadows the truth if readings arrive before the drift
+outgrows the error that the filter allows for, Δt ≤ ε/‖b‖: Amour and others, "Stability of ensemble Kalman filters"
+(2014). In the long run the analyses undo the drift, so their mean increment is −b Δt. What they fail to undo shows
+in the innovations. Every figure is a running mean over the last ``window`` analyses or so.
+"""
+
+from math import inf, sqrt
+from typing import Any, Protocol
+
+import numpy as np
+from pydantic import Field as Key
+
+from pda.parallel.communicator import Communicator
+from pda.settings import Settings
+from pda.state.arrays import Floats
+from pda.state.fields import Layout
+
+_TOTALS, _FIELDS, _INCREMENT, _BIAS = "monitor/totals", "monitor/fields", "monitor/increment", "monitor/bias"
+_CAP = 16.0  # on one reading's squared innovation ratio, so that a few outliers raise no alarm
+_SETTLING = 5  # analyses before any verdict
+_SURE = 3.0  # standard errors by which the innovations must pass the threshold
+
+
+class MonitorSettings(Settings):
+    """The [monitor] table; docs/stability.md describes each key."""
+
+    enabled: bool = True
+    window: int = Key(20, ge=2, le=1_000_000)
+    threshold: float = Key(1.4, gt=1, lt=4)
+    bias_correction: float = Key(0.0, ge=0, le=1)
+
+
+class Cycle(Protocol):
+    """What the monitor uses of a filter's Step."""
+
+    @property
+    def elapsed(self) -> float: ...
+    @property
+    def memory(self) -> dict[str, Floats]: ...
+    @property
+    def notes(self) -> dict[str, float]: ...
+    def warn(self, topic: str, message: str) -> None: ...
+
+
+class Monitor:
+    """``layout`` is the model's own, without parameters. All that it remembers is in the cycle's ``memory``."""
+
+    def __init__(self, settings: MonitorSettings, layout: Layout, within: Communicator) -> None:
+        self._settings, self._layout, self._within = settings, layout, within
+        self._kept = 1 - 1 / settings.window
+        self._spans = list(layout.slices.values())
+        self._counts = np.maximum(within.add(np.array([float(layout.active[s].sum()) for s in self._spans])), 1)
+        self._active = None if layout.active.all() else layout.active
+
+    def update(
+        self, step: Cycle, readings: tuple[Floats, Floats, Floats], state: tuple[Floats, Floats, Floats]
+    ) -> None:
+        """After each analysis. ``readings``: their innovations, forecast spreads and errors. ``state``: the
+        increment of the mean, the forecast's spread and the analysis's.
+        """
+        memory, kept = step.memory, self._kept
+        if _TOTALS not in memory:
+            memory[_TOTALS], memory[_FIELDS] = np.zeros(10), np.zeros((len(self._spans), 3))
+            memory[_INCREMENT] = np.zeros(self._layout.size)
+        count, weight, pairs, time, seen, seen_twice, ratios, excess, lost, sparse = memory[_TOTALS].tolist()
+        innovations, spreads, errors = readings
+        squares, expected = innovations * innovations, spreads * spreads + errors * errors
+        count, pairs, weight = count + 1, kept * pairs + weight, kept * weight + 1
+        time, seen = kept * time + step.elapsed, kept * seen + len(squares)
+        seen_twice = kept * kept * seen_twice + len(squares)
+        ratios = kept * ratios + float(np.minimum(squares / expected, _CAP).sum())
+        excess = kept * excess + float((squares - expected).sum())
+        self._add_increment(memory, *state)
+        if self._settings.bias_correction and time > 0:
+            bias = memory.setdefault(_BIAS, np.zeros(self._layout.size))
+            bias -= self._settings.bias_correction * weight / time * state[0][: len(bias)]
+
+        step.notes["innovation_ratio"] = ratio = sqrt(ratios / seen)
+        step.notes["shadowing_ratio"], field = self._worst(memory[_FIELDS], weight, pairs)
+        if count >= _SETTLING:
+            if ratio**2 > self._settings.threshold**2 * (1 + _SURE * sqrt(2 * seen_twice) / seen):
+                lost += 1
+                step.warn("filter divergence", _lost(ratio))
+            if (shadowing := step.notes["shadowing_ratio"]) > 1:
+                sparse += 1
+                step.warn("sparse readings", _sparse(self._layout.names[field], time / weight, shadowing))
+        memory[_TOTALS][:] = count, weight, pairs, time, seen, seen_twice, ratios, excess, lost, sparse
+
+    def _add_increment(self, memory: dict[str, Floats], increment: Floats, forecast: Floats, analysis: Floats) -> None:
+        """Products of each increment with the earlier ones estimate ‖b Δt‖², free of the increments' own noise."""
+        earlier = memory[_INCREMENT]
+        if self._active is not None:
+            increment, forecast, analysis = (v[: len(earlier)] * self._active for v in (increment, forecast, analysis))
+        sums = [(increment[s] @ earlier[s], forecast[s] @ forecast[s], analysis[s] @ analysis[s]) for s in self._spans]
+        memory[_FIELDS] = self._kept * memory[_FIELDS] + self._within.add(np.array(sums))
+        earlier *= self._kept
+        earlier += increment[: len(earlier)]
+
+    @staticmethod
+    def _worst(fields: Floats, weight: float, pairs: float) -> tuple[float, int]:
+        """The largest ‖b‖ Δt / ε of any field, with the forecast's spread for ε, and that field."""
+        return max(
+            (sqrt(max(products, 0) * weight / (pairs * variance)) if pairs * variance > 0 else 0.0, number)
+            for number, (products, variance, _) in enumerate(fields.tolist())
+        )
+
+    def summary(self, memory: dict[str, Floats]) -> dict[str, Any] | None:
+        """For summary.json; None before the first analysis."""
+        if _TOTALS not in memory:
+            return None
+        count, weight, pairs, time, seen, _, ratios, excess, lost, sparse = memory[_TOTALS].tolist()
+        interval, fields = time / weight, {}
+        rate = 1 / interval if interval else inf
+        for name, sums in zip(self._layout.names, memory[_FIELDS] / self._counts[:, None], strict=True):
+            drift = sqrt(sums[0] / pairs) * rate if sums[0] > 0 else 0.0
+            bounds = [sqrt(variance / weight) / drift if drift else None for variance in sums[1:]]
+            fields[name] = {"drift": drift, "bound": bounds[1], "bound_with_inflation": bounds[0]}
+        return {
+            "verdict": "diverged" if lost else "too sparse" if sparse else "stable" if count >= _SETTLING else None,
+            "analyses": int(count),
+            "diverged_analyses": int(lost),
+            "sparse_analyses": int(sparse),
+            "interval": interval,
+            "innovation_ratio": sqrt(ratios / seen),
+            "innovation_drift": sqrt(excess / seen) * rate if excess > 0 else 0.0,
+            "fields": fields,
+        }
+
+
+def correct_bias(states: Floats, memory: dict[str, Floats], time: float) -> bool:
+    """Take the learnt drift over this much time off rows of states, in place. Whether there is one."""
+    if (bias := memory.get(_BIAS)) is None:
+        return False
+    states[:, : len(bias)] -= time * bias
+    return True
+
+
+def _lost(ratio: float) -> str:
+    return (
+        f"the filter is losing track of the system: its forecasts miss the readings by at least {ratio:.1f} times "
+        "what its spread and the readings' errors allow for. Try more inflation or model noise, more members or "
+        "localization, or more frequent readings; and check that the readings' errors are not set too small."
+    )
+
+
+def _sparse(field: str, interval: float, ratio: float) -> str:
+    return (
+        f"the readings are too sparse for this model's bias: between two analyses, {interval:.3g} apart, {field!r} "
+        f"drifts by {ratio:.1f} times its spread. Use readings at most {interval / ratio:.3g} apart, more inflation or "
+        "model noise, or monitor.bias_correction."
+    )
