@@ -6,8 +6,10 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from common import Study
+
+# isort: split
+import numpy as np
 
 from pda.observations.clock import TimeSettings
 from pda.observations.readers import read_readings
@@ -57,7 +59,8 @@ def measure(name: str, count: int, seed: int, folder: Path) -> dict[str, Any]:
 
 def main() -> None:
     study = Study(__doc__)
-    counts = (2_000, 20_000) if study.quick else (1_000_000, 10_000_000)
+    million = 2_000 if study.quick else 1_000_000
+    counts = (million, 10 * million)
     results = []
     if study.is_root:
         with tempfile.TemporaryDirectory(dir=study.out) as folder:

@@ -2,7 +2,6 @@
 
 import re
 from datetime import date, datetime
-from functools import cache
 
 import numpy as np
 
@@ -58,11 +57,11 @@ def wall_times(column: Column, order: str | None, pattern: str | None) -> tuple[
     days, clocks = Codes(), Codes()
     day_codes, clock_codes = [], []
     for cells in column:
-        if pattern:
-            cells = list(map(cache(lambda cell: _as_iso(cell, pattern)), cells))
-        pairs = list(map(_split, cells))
-        day_codes.append(days.of([pair[0] for pair in pairs]))
-        clock_codes.append(clocks.of([pair[1] for pair in pairs]))
+        distinct = Codes()
+        rows = distinct.of(cells)
+        pairs = [_split(_as_iso(cell, pattern) if pattern else cell) for cell in distinct]
+        day_codes.append(days.of([pair[0] for pair in pairs])[rows])
+        clock_codes.append(clocks.of([pair[1] for pair in pairs])[rows])
     day, clock = np.concatenate(day_codes), np.concatenate(clock_codes)
     reason = f"does not match date_format = {pattern!r}. Mend one of them." if pattern else _NOT_A_DATE
     numbers = _day_numbers(list(days), day, order, column, reason)

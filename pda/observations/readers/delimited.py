@@ -148,7 +148,9 @@ def assemble(table: Table, roles: Roles, series: list[Series], source: Source, r
     else:
         zoned, american = joined(time, roles.get("zone")), options.format == "usgs"
         rows["time"], dated = written_times(zoned, _instruments(rows), source, american)
-    given: dict[str, Any] = {name: np.repeat(column, len(series)) for name, column in rows.items()}
+    given: dict[str, Any] = (
+        rows if len(series) == 1 else {name: each.repeat(len(series)) for name, each in rows.items()}
+    )
     given["value"] = np.stack([numbers.read(each.column, values=True) for each in series], axis=1).ravel()
     for role, labels in (
         ("station", [s.station for s in series]),
@@ -184,8 +186,8 @@ def _instruments(rows: dict[str, Any]) -> Any:
     codes = np.zeros(len(rows["line"]), np.int64)
     for role in ("station", "variable", "index", "x", "y"):
         if role in rows:
-            distinct, inverse = np.unique(rows[role], return_inverse=True)
-            codes = (codes * len(distinct) + inverse) % 2**31
+            own = rows[role] + 1 if rows[role].dtype.kind == "i" else np.unique(rows[role], return_inverse=True)[1]
+            codes = (codes * (int(own.max()) + 1) + own) % 2**31
     return codes
 
 

@@ -105,7 +105,7 @@ def _plain(chunk: str, decimal: str) -> Floats | None:
         return None
     cells = (chunk.replace(",", ".") if decimal == "," else chunk).split("\0")
     try:
-        numbers = np.fromiter(map(float, [cell or "nan" for cell in cells]), float, len(cells))
+        numbers = np.fromiter(map(float, cells if all(cells) else [cell or "nan" for cell in cells]), float, len(cells))
     except ValueError:
         return None
     return None if "i" in chunk or "I" in chunk else numbers

@@ -1,6 +1,5 @@
 """Delimited text as columns of cells that remember their lines."""
 
-import csv
 import re
 import unicodedata
 from collections.abc import Collection, Iterator, Sequence
@@ -10,13 +9,13 @@ from itertools import islice
 import numpy as np
 
 from pda.errors import InputError, suggest
-from pda.observations.readers.header import COMMENT, Expected, Header, find_header, fold, lines_of, split_unit
+from pda.observations.readers.header import COMMENT, Expected, Header, find_header, fold, split_unit
+from pda.observations.readers.rows import Rows
 from pda.state.arrays import Ints
 
 MAX_READINGS = 50_000_000
 MAX_COLUMNS = 100_000
 MAX_NAME = 200
-_CELLS_A_CHUNK = 20_000
 
 
 class Codes(dict[str, int]):
@@ -113,10 +112,10 @@ def read_table(
     text = _without_comments(text, header, expected.stations, path, notes)
     chunks: list[list[str]] = [[] for _ in range(width)]
     numbers = [np.empty(0, np.int64)]
-    for rows, lines in _Rows(header, path, lines_before, notes).chunks(text):
-        numbers.append(np.array(lines) + lines_before)
-        for column, cells in zip(chunks, zip(*rows, strict=True), strict=True):
-            column.append("\0".join(cells))
+    for block, lines in Rows(header, path, lines_before, notes).blocks(text):
+        numbers.append(lines)
+        for column, chunk in zip(chunks, block, strict=True):
+            column.append(chunk)
     all_lines = np.concatenate(numbers)
     below = [*(header.below[0][1] if header.below else []), *[""] * width]
     columns = [Column(path, header.headings[i], below[i], all_lines, chunks[i]) for i in range(width)]
@@ -144,74 +143,3 @@ def _without_comments(text: str, header: Header, stations: Collection[str], path
     if like_data:
         notes.append(f"{path}: {like_data} rows start with #, % or //, and were skipped as comments.")
     return text.replace("\t", " ") if header.separator == " " else text
-
-
-class _Rows:
-    """The rows below a header, each made as wide as it."""
-
-    def __init__(self, header: Header, path: str, lines_before: int, notes: list[str]) -> None:
-        self.header, self.path, self.lines_before, self.notes = header, path, lines_before, notes
-        self.width = len(header.headings)
-        self.repeats = [header.headings, *(cells for _, cells in header.below)]
-        self.footer: tuple[int, str] | None = None
-
-    def chunks(self, text: str) -> Iterator[tuple[list[list[str]], list[int]]]:
-        skipped, width = self.header.last_line, self.width
-        source = islice(lines_of(text), skipped, None)
-        reader = csv.reader(source, delimiter=self.header.separator, skipinitialspace=True)
-        size, line = max(_CELLS_A_CHUNK // width, 16), skipped
-        suspects = {"", *(cells[0] for cells in self.repeats)}
-        rows: list[list[str]] = []
-        lines: list[int] = []
-        try:
-            for row in reader:
-                start, line = line + 1, reader.line_num + skipped
-                if start != line:
-                    self._check_quotes(row, start)
-                if len(row) != width or row[0] in suspects or not row[-1] or self.footer:
-                    row = self._mend(row, start)
-                    if not row:
-                        continue
-                rows.append(row)
-                lines.append(start)
-                if len(rows) == size:
-                    yield rows, lines
-                    rows, lines = [], []
-        except csv.Error:
-            limit = csv.field_size_limit()
-            raise self._error(line + 1, f"a cell is over {limit:,} characters long. Is a quote left open?") from None
-        if self.footer:
-            self.notes.append(f"{self.path}: the text from line {self.footer[0]} on was skipped as a footer.")
-        if rows:
-            yield rows, lines
-
-    def _error(self, line: int, reason: str) -> InputError:
-        return InputError(f"{self.path}, line {line + self.lines_before}: {reason}")
-
-    def _check_quotes(self, row: list[str], line: int) -> None:
-        """A cell may hold a line break, but one that holds whole rows has lost its closing quote."""
-        inner = [part for cell in row for part in cell.split("\n")[1:]]
-        if any(part.count(self.header.separator) >= self.width - 1 and re.search(r"\d", part) for part in inner):
-            raise self._error(line, 'a quote (") is left open. Close it, or delete it.')
-
-    def _mend(self, row: list[str], line: int) -> list[str]:
-        """An irregular row at the header's width, or no cells if it holds no data."""
-        cells = [cell.strip() for cell in row]
-        if not any(cells) or cells in self.repeats:
-            return []
-        if not any(cells[1:]) and not re.match(r"[-+.]?\d", cells[0]):
-            self.footer = self.footer or (line, cells[0])
-            return []
-        if self.footer:
-            line, text = self.footer
-            raise self._error(line, f"{text[:60]!r} is not a row of the table. Delete it, or start it with #.")
-        extra = [cell for cell in cells[self.width :] if cell]
-        short = len(cells) < self.width and (self.header.separator == " " or len(cells) == 1)
-        if short or (extra and not extra[0].startswith("#")):
-            raise self._error(
-                line,
-                f"the row has {len(cells)} cells split by {self.header.separator!r}, but the header (line "
-                f"{self.header.line + self.lines_before}) has {self.width}. "
-                + ("Fill the gaps with NaN." if short else "Put quotes round any cell that holds the separator."),
-            )
-        return cells[: self.width] + [""] * (self.width - len(cells))

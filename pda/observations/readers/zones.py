@@ -69,7 +69,8 @@ def _offsets(walls: Ints, zone: tzinfo, fold: int) -> Ints:
 
 def _local_offsets(wall: Ints, series: Ints, zone: tzinfo, column: Column, rows: Ints) -> Ints:
     """Each time's offset. Only on the days when the clocks change is it looked up minute by minute."""
-    days, day = np.unique(wall // DAY, return_inverse=True)
+    days = np.unique(wall // DAY)
+    day = np.searchsorted(days, wall // DAY)
     morning, evening = _offsets(days * DAY - 1, zone, 0), _offsets((days + 1) * DAY, zone, 1)
     offsets = morning[day]
     changing = np.flatnonzero((morning != evening)[day])

@@ -40,6 +40,8 @@ SAME = {
     "commented header": "# made by a script\n# " + CLEAN,
     "empty rows and columns": CLEAN.replace("\n", ",,\n,,,,,\n\n"),
     "header again": CLEAN.replace("\n1,", "\n" + HEAD + "1,"),
+    "quoted": "".join('"' + line.replace(",", '","') + '"\n' for line in CLEAN.splitlines()),
+    "padded footer": CLEAN + "End of data,,,\n",
     "footer": CLEAN + "\nEnd of data\n",
     "fortran and a true minus": CLEAN.replace("1234.5", "1.2345D+03").replace("-", "−"),
     "not available": CLEAN.replace(",,", ",#N/A,"),
@@ -232,6 +234,11 @@ def test_a_damaged_file_is_read_or_refused_and_never_crashes(load, content, data
     else:
         assert np.isfinite(readings.time).all()
         assert_array_equal(np.isfinite(readings.value), readings.fate == Fate.USED)
+
+
+def test_cells_with_line_breaks_survive_the_ends_of_blocks(load):
+    readings, _, _ = load("time,note,value\n" + '1,"first\nsecond\nthird",2\n' * 20_000)
+    assert (set(readings.value), readings.line.tolist()) == ({2}, list(range(2, 60_002, 3)))
 
 
 def test_lines_are_right_across_chunks(load):
