@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from pda.filters.base import Problem, Step
-from pda.filters.kalman import Localizable
+from pda.filters.one_pass import Localizable
 from pda.observations.batch import Batch
 from pda.parallel.ensemble import Ensemble
 from pda.parallel.fetch import gathered_blocks
-from pda.parallel.matrix import MemberMatrix, anomaly_scales, centre
+from pda.parallel.matrix import BlockFunction, MemberMatrix, anomaly_scales, centre
 from pda.state.arrays import Floats
 
 if TYPE_CHECKING:
@@ -33,10 +33,10 @@ class EnSRF(Localizable):
         local = 4 * problem.members * count + 6 * count * min(count, 100)
         return super().workspace(problem) + (local if self.localization else 8 * problem.members * min(count, 512))
 
-    def analyse_globally(self, ensemble: Ensemble, batch: Batch, step: Step) -> None:
-        ensemble.add_combination(*_serial_factors(batch.misfits(ensemble), ensemble.weights))
+    def factors(self, misfits: MemberMatrix, weights: Floats, step: Step) -> tuple[Floats, Floats]:
+        return _serial_factors(misfits, weights)
 
-    def analyse_locally(self, ensemble: Ensemble, batch: Batch, near: "Neighbourhood", step: Step) -> None:
+    def local_update(self, ensemble: Ensemble, batch: Batch, near: "Neighbourhood", step: Step) -> BlockFunction:
         from pda.filters.localization import kernels
 
         weights, tapers = ensemble.weights, near.between_readings
@@ -52,7 +52,7 @@ class EnSRF(Localizable):
             found.combine_unplaced(block, left, right)
             return block
 
-        ensemble.map_blocks(update)
+        return update
 
 
 def _serial_factors(misfits: MemberMatrix, weights: Floats) -> tuple[Floats, Floats]:

@@ -1,8 +1,8 @@
-"""What the ensemble Kalman filters share: inflation, rotation, the gradient penalty, and localization."""
+"""What the ensemble Kalman filters share: inflation, rotation, and the gradient penalty."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
-from typing import TYPE_CHECKING, Any, Literal, Self
+from typing import Any, Literal, Self, TypeAlias
 
 import numpy as np
 from pydantic import Field as Key
@@ -11,19 +11,26 @@ from pydantic import NonNegativeFloat, PositiveFloat, field_validator, model_val
 from pda.errors import InputError, RunError, suggest
 from pda.filters import inflation as widening
 from pda.filters.base import Filter, Problem, Step
-from pda.filters.inflation import Reach
-from pda.filters.localization import KEY, Localization
+from pda.filters.inflation import Reach, relaxation_factors
+from pda.filters.localization import KEY
 from pda.filters.regularization import Regularization
 from pda.filters.rotation import MAX_ROTATED, random_rotation
 from pda.observations.batch import Batch
 from pda.parallel.ensemble import Ensemble
-from pda.parallel.matrix import centre
+from pda.parallel.matrix import BlockFunction, centre
 from pda.state.arrays import Floats
 from pda.state.fields import Layout
 from pda.state.grids import Grid, Points
 
-if TYPE_CHECKING:
-    from pda.filters.localization.neighbourhood import Neighbourhood
+Update: TypeAlias = BlockFunction | tuple[Floats, Floats | None]
+"""What ``map_blocks`` or ``add_combination`` takes."""
+
+
+def apply(update: Update, ensemble: Ensemble) -> None:
+    if callable(update):
+        ensemble.map_blocks(update)
+    else:
+        ensemble.add_combination(*update)
 
 
 class KalmanFilter(Filter):
@@ -93,9 +100,14 @@ class KalmanFilter(Filter):
             super().assimilate(ensemble, batches, step)
 
     @contextmanager
-    def around(self, ensemble: Ensemble, batches: Sequence[Batch], step: Step) -> Iterator[None]:
-        """Everything but the analyses, which are made inside this block."""
-        reach = widening.present_reach(ensemble, self.reach(ensemble, batches))
+    def around(self, ensemble: Ensemble, batches: Sequence[Batch], step: Step) -> Iterator[list[Update]]:
+        """Everything but the analyses, which are made inside this block.
+
+        Without a gradient penalty, the last update may be put in the list, to be applied along with what follows.
+        """
+        put_off: list[Update] = []
+        local = self.reach(ensemble, batches)
+        reach = widening.present_reach(ensemble, local)
         if self.inflation == "adaptive":
             step.notes["inflation"] = factor = self.adaptive_factor(ensemble, batches, step)
             if factor != 1:
@@ -103,8 +115,16 @@ class KalmanFilter(Filter):
                 ensemble.map_blocks(lambda block, cut: block + (factor - 1) * reach(cut) * centre(block, weights)[1])
         prior_spread = ensemble.mean_and_spread()[1] if self.relaxation else None
         with self.regularization.around(ensemble, step) if self.regularization else nullcontext():
-            yield
-        self._widen_and_rotate(ensemble, reach, prior_spread, step)
+            yield put_off
+        update = put_off[0] if put_off else None
+        factor, rotation = self.inflation_factor(step), self._rotation(ensemble, step)
+        if factor != 1 or rotation is not None or prior_spread is not None:
+            if local is None and prior_spread is None and _is_plain(ensemble):
+                update = _combined(update, factor, rotation, ensemble)
+            else:
+                update = self._reshaping(update, factor, rotation, prior_spread, reach, ensemble)
+        if update is not None:
+            apply(update, ensemble)
         share = self._intervals(step) ** 0.5
         if self.additive_inflation and share:
             spreads = {name: share * spread for name, spread in self._additive_spreads(ensemble.layout).items()}
@@ -137,22 +157,36 @@ class KalmanFilter(Filter):
         given = self.additive_inflation
         return given if isinstance(given, dict) else dict.fromkeys(layout.names, given)
 
-    def _widen_and_rotate(self, ensemble: Ensemble, reach: Reach, prior_spread: Floats | None, step: Step) -> None:
-        """Relaxation, multiplicative inflation and rotation, in one pass over the ensemble."""
-        factor, rotation, weights = self.inflation_factor(step), self._rotation(ensemble, step), ensemble.weights
-        if factor == 1 and prior_spread is None and rotation is None:
-            return
+    def _reshaping(
+        self,
+        update: Update | None,
+        factor: float,
+        rotation: Floats | None,
+        prior_spread: Floats | None,
+        reach: Reach,
+        ensemble: Ensemble,
+    ) -> BlockFunction:
+        """The update, relaxation, multiplicative inflation and rotation of one block."""
+        weights = ensemble.weights
 
         def reshaped(block: Floats, columns: slice) -> Floats:
-            anomalies, factors = centre(block, weights)[1], factor
+            if callable(update):
+                block = update(block, columns)
+            elif update is not None:
+                differences = block - block[0]
+                block += update[0] @ (differences if update[1] is None else update[1] @ differences)
+            anomalies, growth = centre(block, weights)[1], factor - 1.0
             if prior_spread is not None:
-                factors *= widening.relaxation_factors(anomalies, weights, prior_spread[columns], self.relaxation)
-            growth = (factors - 1) * (reach(columns) > 0)
-            if rotation is None:
-                return block + growth * anomalies
-            return block - anomalies + (1 + growth) * (rotation @ anomalies)
+                growth = factor * relaxation_factors(anomalies, weights, prior_spread[columns], self.relaxation) - 1
+            growth = growth * (reach(columns) > 0)
+            if rotation is not None:
+                block -= anomalies
+                anomalies, growth = rotation @ anomalies, growth + 1
+            anomalies *= growth
+            block += anomalies
+            return block
 
-        ensemble.map_blocks(reshaped)
+        return reshaped
 
     def _rotation(self, ensemble: Ensemble, step: Step) -> Floats | None:
         if not self.rotate:
@@ -163,43 +197,18 @@ class KalmanFilter(Filter):
         return random_rotation(ensemble.size, step.streams.generator("rotation"))
 
 
-class Localizable(KalmanFilter):
-    """A Kalman filter that takes a [filter.localization] table. State that no reading reaches is not inflated."""
+def _is_plain(ensemble: Ensemble) -> bool:
+    """Whether all columns are inflated alike, and are so many that one N×N matrix is the quickest way to do it."""
+    whole = ensemble.present.indices(ensemble.width) == (0, ensemble.width, 1)
+    return whole and ensemble.size <= min(ensemble.width, 128) and all(f.mask is None for f in ensemble.layout)
 
-    localization: Localization | None = None
 
-    def check(self, problem: Problem) -> None:
-        super().check(problem)
-        if self.localization:
-            self.localization.check(problem)
-
-    def analyse(self, ensemble: Ensemble, batch: Batch, step: Step) -> None:
-        near = self.localization.neighbourhood(ensemble.layout, batch) if self.localization else None
-        if near and len(near.unplaced_readings):
-            step.warn(
-                "readings with no place",
-                "Readings that have no position are not localized: they act on the whole state.",
-            )
-        if near and near.localizes:
-            self.analyse_locally(ensemble, batch, near, step)
-        else:
-            self.analyse_globally(ensemble, batch, step)
-
-    def analyse_globally(self, ensemble: Ensemble, batch: Batch, step: Step) -> None:
-        raise NotImplementedError
-
-    def analyse_locally(self, ensemble: Ensemble, batch: Batch, near: "Neighbourhood", step: Step) -> None:
-        raise NotImplementedError
-
-    def reach(self, ensemble: Ensemble, batches: Sequence[Batch]) -> Reach | None:
-        if self.localization is None:
-            return None
-        nears = [self.localization.neighbourhood(ensemble.layout, batch) for batch in batches]
-        if not all(near.localizes for near in nears):
-            return None
-        return lambda columns: np.maximum.reduce([near.block(columns).strongest for near in nears])
-
-    def adaptive_factor(self, ensemble: Ensemble, batches: Sequence[Batch], step: Step) -> float:
-        if self.localization is None:
-            return super().adaptive_factor(ensemble, batches, step)
-        return widening.learnt_factor(ensemble, batches, step)
+def _combined(update: Update | None, factor: float, rotation: Floats | None, ensemble: Ensemble) -> Update:
+    """The global update, multiplicative inflation and rotation as one matrix."""
+    assert not callable(update)
+    identity = whole = np.eye(ensemble.size)
+    if update is not None:
+        whole = identity + (update[0] if update[1] is None else update[0].dot(update[1]))
+    mean = ensemble.weights.dot(whole)
+    anomalies = whole - mean if rotation is None else rotation.dot(whole - mean)
+    return mean + factor * anomalies - identity, None

@@ -1,6 +1,5 @@
 """The local ensemble transform Kalman filter of Hunt, Kostelich and Szunyogh (2007)."""
 
-from functools import cache
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -8,18 +7,17 @@ import numpy as np
 from pda.errors import InputError
 from pda.filters.base import Problem, Step
 from pda.filters.etkf import transform
-from pda.filters.kalman import Localizable
 from pda.filters.localization import KEY
+from pda.filters.one_pass import Localizable
 from pda.filters.subspace import SHARP
 from pda.observations.batch import Batch
 from pda.parallel.ensemble import Ensemble
-from pda.parallel.matrix import anomaly_scales, centre
+from pda.parallel.matrix import BlockFunction, MemberMatrix, anomaly_scales, centre
 from pda.state.arrays import Floats, Ints
 
 if TYPE_CHECKING:
     from pda.filters.localization.neighbourhood import Neighbourhood
 
-_TOLERANCE = 1e-11  # of the Chebyshev series
 _STACK_VALUES = 2**20  # the most that is decomposed at once
 
 
@@ -44,44 +42,29 @@ class LETKF(Localizable):
         fetched = min(2 * problem.readings / problem.groups, problem.readings)
         return super().workspace(problem) + 2 * problem.members * fetched + 5 * _STACK_VALUES
 
-    def analyse_globally(self, ensemble: Ensemble, batch: Batch, step: Step) -> None:
-        ensemble.add_combination(*transform(batch.misfits(ensemble), ensemble.weights))
+    def factors(self, misfits: MemberMatrix, weights: Floats, step: Step) -> tuple[Floats, Floats]:
+        return transform(misfits, weights)
 
-    def analyse_locally(self, ensemble: Ensemble, batch: Batch, near: "Neighbourhood", step: Step) -> None:
-        from pda.filters.localization import kernels
+    def local_update(self, ensemble: Ensemble, batch: Batch, near: "Neighbourhood", step: Step) -> BlockFunction:
+        from pda.filters.localization import kernels, series
 
         misfits, weights = batch.misfits(ensemble), ensemble.weights
         scales = anomaly_scales(weights)
         left, right = transform(misfits, weights) if near.has_unplaced_values else (None, None)
         wanted, fetched = near.fetch(ensemble, misfits)
-        table, constants = kernels.by_reading(fetched, weights), (weights, scales**2, *_chebyshev())
+        table, constants = kernels.by_reading(fetched, weights), (weights, scales**2, *series.chebyshev())
 
         def update(block: Floats, columns: slice) -> Floats:
             found = near.block(columns)
             for tiles in found.tiles:
                 rows = tiles.readings if len(wanted) == len(batch) else np.searchsorted(wanted, tiles.readings)
                 lists = (tiles.numbers, tiles.edges, rows, tiles.starts, tiles.tapers())
-                if len(hard := kernels.transform_tiles(block, *lists, table, *constants)):
+                if len(hard := series.transform_tiles(block, *lists, table, *constants)):
                     _decompose_tiles(block, hard, *lists, table, weights)
             found.combine_unplaced(block, left, right)
             return block
 
-        ensemble.map_blocks(update)
-
-
-@cache
-def _chebyshev() -> tuple[Floats, Ints, Floats]:
-    """For a ladder of bounds: the bounds, the numbers of terms, and the series on [0, bound] of the two functions
-
-    ((1 + λ)^(−½) − 1) / λ, which moves the anomalies, and −1 / (1 + λ), which moves the mean.
-    """
-    bounds, nodes = 2 ** np.arange(-10, 12.1, 0.5), 1024
-    root = np.sqrt(1 + bounds)
-    terms = np.ceil(np.log(_TOLERANCE) / np.log((root - 1) / (root + 1))).astype(np.int64)
-    shifted = 1 + bounds[:, None] * (1 + np.cos(np.pi * np.arange(2 * nodes) / nodes)) / 2
-    series = np.fft.rfft(np.stack([-1 / (shifted + np.sqrt(shifted)), -1 / shifted], axis=1)).real / nodes
-    series[..., 0] /= 2
-    return bounds, terms, np.ascontiguousarray(series)
+        return update
 
 
 def _decompose_tiles(

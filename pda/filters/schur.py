@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pda.filters.base import Problem, Step
-from pda.filters.kalman import Localizable
+from pda.filters.one_pass import Localizable
 from pda.observations.batch import Batch
 from pda.parallel.ensemble import Ensemble
-from pda.parallel.matrix import MemberMatrix, anomaly_scales
+from pda.parallel.matrix import BlockFunction, MemberMatrix, anomaly_scales
 from pda.state.arrays import Floats
 
 if TYPE_CHECKING:
@@ -26,10 +26,6 @@ class GainFilter(Localizable):
     such state values are updated, with the gain that has no tapers.
     """
 
-    def factors(self, misfits: MemberMatrix, weights: Floats, step: Step) -> tuple[Floats, Floats]:
-        """The global update, as ``add_combination`` takes it."""
-        raise NotImplementedError
-
     def innovations(self, misfits: Floats, like: MemberMatrix, weights: Floats, step: Step) -> Floats:
         """(N, m): what the gain is applied to, from the gathered misfits."""
         raise NotImplementedError
@@ -40,10 +36,7 @@ class GainFilter(Localizable):
         local = 7 * problem.members * count + 8 * count * min(count, 100) if self.localization else 0
         return super().workspace(problem) + local
 
-    def analyse_globally(self, ensemble: Ensemble, batch: Batch, step: Step) -> None:
-        ensemble.add_combination(*self.factors(batch.misfits(ensemble), ensemble.weights, step))
-
-    def analyse_locally(self, ensemble: Ensemble, batch: Batch, near: "Neighbourhood", step: Step) -> None:
+    def local_update(self, ensemble: Ensemble, batch: Batch, near: "Neighbourhood", step: Step) -> BlockFunction:
         from pda.filters.localization import kernels
 
         misfits, weights = batch.misfits(ensemble), ensemble.weights
@@ -66,7 +59,7 @@ class GainFilter(Localizable):
             found.combine_unplaced(block, left, right)
             return block
 
-        ensemble.map_blocks(update)
+        return update
 
 
 def _solve_shifted(covariance: Any, right: Floats) -> Floats:

@@ -29,11 +29,12 @@ class Spectrum:
     pull: Floats
 
     @classmethod
-    def of(cls, misfits: MemberMatrix, weights: Floats) -> "Spectrum":
+    def of(cls, misfits: MemberMatrix, weights: Floats, products: Floats | None = None) -> "Spectrum":
+        """``products`` is the misfits' ``gram``, if that is at hand."""
         scales = anomaly_scales(weights)
         if misfits.width < misfits.size:
             return cls.of_rows(_stacked(misfits.gather(), weights), scales)
-        products = gram(misfits, weights)
+        products = gram(misfits, weights) if products is None else products
         covariance = scales[:, None] * products[:-1, :-1] * scales
         if not covariance.trace() < SHARP:
             return cls.of_rows(compress(misfits, lambda block, _: _stacked(block, weights)), scales)

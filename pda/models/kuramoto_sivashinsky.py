@@ -16,6 +16,7 @@ from pda.state.fields import Field
 from pda.state.grids import Grid
 
 _SPIN_UP = 150.0
+_COMPILED_SIZE, _LANES = 512, 32
 _CONTOUR = np.exp(1j * np.pi * (np.arange(16) + 0.5) / 16)  # the upper half of a unit circle
 
 
@@ -61,6 +62,18 @@ class KuramotoSivashinsky(Chaotic):
 
 def _etdrk4(states: Floats, length: float, viscosity: float, step: float, count: int) -> Floats:
     size = states.shape[1]
+    if size <= _COMPILED_SIZE and size.bit_count() == 1:
+        from pda.models.spectral import advance
+
+        states = states.copy()
+        for first in range(0, len(states), _LANES):
+            advance(states[first : first + _LANES], *_real_coefficients(size, length, viscosity, step), count)
+        return states
+    return _with_numpy(states, length, viscosity, step, count)
+
+
+def _with_numpy(states: Floats, length: float, viscosity: float, step: float, count: int) -> Floats:
+    size = states.shape[1]
     whole, half, midway, first, middle, last = _coefficients(size, length, viscosity, step)
 
     def squared(modes: Floats) -> Floats:
@@ -98,3 +111,9 @@ def _coefficients(size: int, length: float, viscosity: float, step: float) -> tu
         (-4 - 3 * z - z**2 + rise * (4 - z)) / z**3,
     )
     return np.exp(growth) + 0j, np.exp(growth / 2) + 0j, *(derivative * f.real.mean(axis=1) for f in formulas)
+
+
+@lru_cache(maxsize=8)
+def _real_coefficients(size: int, length: float, viscosity: float, step: float) -> tuple[Floats, Floats]:
+    factors = np.array(_coefficients(size, length, viscosity, step))
+    return factors.real + factors.imag, np.exp(-2j * np.pi * np.arange(size // 2 + 1) / size)

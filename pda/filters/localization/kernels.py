@@ -7,6 +7,7 @@ scales, so that a covariance is Σ squares · a · b. A column's result depends 
 import numpy as np
 from numba import njit
 
+from pda.filters.localization.tiles import TILE
 from pda.state.arrays import Floats, Ints
 
 _compiled = njit(cache=True, error_model="numpy")
@@ -14,8 +15,9 @@ _helper = njit(error_model="numpy")
 
 
 @_helper
-def _anomalies(block: Floats, columns: Ints, weights: Floats) -> Floats:
-    anomalies, shift = np.empty((len(block), len(columns))), np.zeros(len(columns))
+def tile_anomalies(block: Floats, columns: Ints, weights: Floats) -> Floats:
+    """(N, TILE), with zeros after the last column."""
+    anomalies, shift = np.zeros((len(block), TILE)), np.zeros(len(columns))
     for i in range(len(block)):
         for j in range(len(columns)):
             column = np.uint64(columns[j])
@@ -29,7 +31,7 @@ def _anomalies(block: Floats, columns: Ints, weights: Floats) -> Floats:
 
 
 @_helper
-def _add(block: Floats, columns: Ints, increments: Floats) -> None:
+def add_to_tile(block: Floats, columns: Ints, increments: Floats) -> None:
     for i in range(len(block)):
         for j in range(len(columns)):
             block[i, np.uint64(columns[j])] += increments[i, j]
@@ -52,87 +54,6 @@ def by_reading(misfits: Floats, weights: Floats) -> Floats:
 
 
 @_compiled
-def transform_tiles(
-    block: Floats,
-    numbers: Ints,
-    edges: Ints,
-    readings: Ints,
-    starts: Ints,
-    tapers: Floats,
-    table: Floats,
-    weights: Floats,
-    squares: Floats,
-    bounds: Floats,
-    terms: Ints,
-    series: Floats,
-) -> Ints:
-    """The LETKF by Chebyshev series; returns the tiles that it leaves, for which a decomposition is cheaper.
-
-    For a column's anomalies a and the operator B = Y diag(taper) Yᵀ diag(squares), the increment needs only two
-    functions of B applied to a. ``series[level]`` has ``terms[level]`` coefficients of each, good for eigenvalues
-    up to ``bounds[level]``. B is never formed: applying it to a tile's columns is two matrix products.
-    """
-    size, done = len(block), 0
-    left, count_left = np.empty(len(edges), dtype=np.int64), 0
-    for tile in range(len(edges) - 1):
-        columns, rows = numbers[edges[tile] : edges[tile + 1]], readings[starts[tile] : starts[tile + 1]]
-        width, count = len(columns), len(rows)
-        taper = tapers[done : done + count * width]
-        done += count * width
-        if count == 0:
-            continue
-        weighted, predicted, traces = np.empty((count, size)), np.empty((size + 1, count)), np.zeros(width)
-        for k in range(count):
-            row, variance = table[rows[k]], 0.0
-            for i in range(size):
-                weighted[k, i], predicted[i, k] = squares[i] * row[i], row[i]
-                variance += weighted[k, i] * row[i]
-            predicted[size, k] = row[size]
-            for j in range(width):
-                traces[j] += variance * taper[np.uint64(k * width + j)]
-        level = 0
-        for j in range(width):
-            while level < len(bounds) and not traces[j] <= bounds[level]:
-                level += 1
-        rank = min(count, size)
-        decomposing = count * size * (rank + 30) * 3 + 100 * rank**3 + 3000 * rank**2 + 1e6 / width
-        if level == len(bounds) or terms[level] * (2 * count * size + 8 * (count + size)) > decomposing:
-            left[count_left] = tile
-            count_left += 1
-            continue
-        anomalies = _anomalies(block, columns, weights)
-        _add(block, columns, _series(anomalies, weighted, predicted, taper, bounds[level], terms[level], series[level]))
-    return left[:count_left]
-
-
-@_helper
-def _series(
-    anomalies: Floats, weighted: Floats, predicted: Floats, taper: Floats, bound: float, terms: int, series: Floats
-) -> Floats:
-    size, width = anomalies.shape
-    seen, image = np.empty((len(weighted), width)), np.empty((size + 1, width))
-    current, other, increments, shift = anomalies, np.zeros((size, width)), np.zeros((size, width)), np.zeros(width)
-    flat_seen, flat_image, flat_increments = seen.reshape(-1), image.reshape(-1), increments.reshape(-1)
-    for term in range(terms):
-        np.dot(weighted, current, seen)
-        for i in range(len(taper)):
-            flat_seen[i] *= taper[i]
-        np.dot(predicted, seen, image)
-        of_anomalies, of_mean, twice, stretch = series[0, term], series[1, term], 2.0 if term else 1.0, 2 / bound
-        flat_current, flat_other = current.reshape(-1), other.reshape(-1)
-        for i in range(size * width):
-            flat_increments[i] += of_anomalies * flat_image[i]
-            flat_other[i] = twice * (stretch * flat_image[i] - flat_current[i]) - flat_other[i]
-        for j in range(width):
-            shift[j] += of_mean * image[size, j]
-        current, other = other, current
-    for i in range(size):
-        for j in range(width):
-            increments[i, j] += shift[j]
-    return increments
-
-
-@_compiled
 def regress_tiles(
     block: Floats,
     numbers: Ints,
@@ -150,7 +71,7 @@ def regress_tiles(
     for tile in range(len(edges) - 1):
         columns, rows = numbers[edges[tile] : edges[tile + 1]], readings[starts[tile] : starts[tile + 1]]
         width = len(columns)
-        anomalies, increments, gain = _anomalies(block, columns, weights), np.zeros((size, width)), np.empty(width)
+        anomalies, increments, gain = tile_anomalies(block, columns, weights), np.zeros((size, width)), np.empty(width)
         for row in rows:
             taper = tapers[done : done + width]
             done += width
@@ -165,7 +86,7 @@ def regress_tiles(
                 move = moves[row, i]
                 for j in range(width):
                     increments[i, j] += move * gain[j]
-        _add(block, columns, increments)
+        add_to_tile(block, columns, increments)
 
 
 @_compiled

@@ -15,9 +15,9 @@ from numba import njit
 from pda.state.arrays import Floats, Ints
 from pda.state.grids import EARTH_RADIUS, Grid, Points
 
-TILE = 32  # points
+TILE = 16  # points
 PAIRS = 2**19  # of a point and a reading, whose tapers are held at once
-_CELL = 9.0  # no tile is wider
+_CELL = 4.0  # points are ordered by cells of this width, and a longer jump ends a tile
 _FEW = 16  # readings that need no tree
 
 
@@ -71,7 +71,8 @@ class Groups:
         cells = np.where(np.isnan(points), np.inf, np.floor(points / _CELL))
         order = np.lexsort(cells.T)
         cells, points, serial = cells[order], points[order], np.arange(len(order))
-        opens = np.concatenate([[True], (cells[1:] != cells[:-1]).any(axis=1)])
+        jumps = ~(np.abs(np.diff(points, axis=0)) <= _CELL).all(axis=1)
+        opens = np.append(True, jumps & (cells[1:] != cells[:-1]).any(axis=1))
         firsts = np.flatnonzero((serial - np.maximum.accumulate(serial * opens)) % TILE == 0)
         low, high = np.minimum.reduceat(points, firsts), np.maximum.reduceat(points, firsts)
         radii = np.linalg.norm(high - low, axis=1) / 2

@@ -1,0 +1,112 @@
+"""ETDRK4 steps compiled, for a small grid whose size is a power of two. There NumPy's time goes on its calls.
+
+Members lie side by side, so that every inner loop is a vector one. An array of modes is flat: real parts, then
+imaginary ones, each by mode and then by member. No product is fused, so a member's bits do not depend on its lane.
+"""
+
+import numpy as np
+from numba import njit, uint64
+
+from pda.state.arrays import Floats
+
+_inlined = njit(inline="always")
+
+
+@njit(cache=True)
+def advance(states: Floats, factors: Floats, turns: Floats, count: int) -> None:
+    """Take ``count`` steps of rows of states, in place.
+
+    ``factors`` (6, modes) are the scheme's, without their i; ``turns`` are exp(−2πik/size) for each mode.
+    """
+    lanes, size = states.shape
+    half, length = size // 2, (size + 2) * lanes
+    spread = np.empty((6, length))
+    for row in range(6):
+        for k in range(size + 2):
+            spread[row, k * lanes : (k + 1) * lanes] = factors[row, k % (half + 1)]
+    whole, halfway, midway, first, middle, last = spread[0], spread[1], spread[2], spread[3], spread[4], spread[5]
+    work = np.zeros((9, length))
+    values, spare, modes, a, trial = work[0], work[1], work[2], work[3], work[4]
+    at_start, at_a, at_b, at_end = work[5], work[6], work[7], work[8]
+    for lane in range(lanes):
+        for j in range(size):
+            values[(j % 2 * (half + 1) + j // 2) * lanes + lane] = states[lane, j]
+    _to_modes(values, spare, modes, turns, 1.0 + 0j)
+    for _ in range(count):
+        _nonlinear(modes, at_start, values, spare, turns)
+        for i in range(length):
+            a[i] = halfway[i] * modes[i] + midway[i] * at_start[i]
+        _nonlinear(a, at_a, values, spare, turns)
+        for i in range(length):
+            trial[i] = halfway[i] * modes[i] + midway[i] * at_a[i]
+        _nonlinear(trial, at_b, values, spare, turns)
+        for i in range(length):
+            trial[i] = halfway[i] * a[i] + midway[i] * (2 * at_b[i] - at_start[i])
+        _nonlinear(trial, at_end, values, spare, turns)
+        for i in range(length):
+            change = first[i] * at_start[i] + middle[i] * (at_a[i] + at_b[i]) + last[i] * at_end[i]
+            modes[i] = whole[i] * modes[i] + change
+    values, _ = _to_values(modes, values, spare, turns)
+    for lane in range(lanes):
+        for j in range(size):
+            states[lane, j] = values[(j % 2 * (half + 1) + j // 2) * lanes + lane]
+
+
+@njit
+def _nonlinear(modes: Floats, out: Floats, values: Floats, spare: Floats, turns: Floats) -> None:
+    """i times the modes of u²."""
+    values, spare = _to_values(modes, values, spare, turns)
+    for i in range(len(values)):
+        values[i] *= values[i]
+    _to_modes(values, spare, out, turns, 1j)
+
+
+@njit
+def _to_modes(values: Floats, spare: Floats, modes: Floats, turns: Floats, scale: complex) -> None:
+    """The real transform, from the complex one of half the size: even points are real parts, odd ones imaginary."""
+    half = len(turns) - 1
+    packed, _ = _transform(values, spare, turns, False)
+    for k in range(half + 1):
+        turn = 0.5j * turns[k]
+        _mix(packed, k & (half - 1), -k & (half - 1), scale * (0.5 - turn), scale * (0.5 + turn), modes, k, half)
+
+
+@njit
+def _to_values(modes: Floats, values: Floats, spare: Floats, turns: Floats) -> tuple[Floats, Floats]:
+    half = len(turns) - 1
+    for k in range(half):
+        turn = 0.5j * turns[k].conjugate()
+        _mix(modes, k, half - k, (0.5 + turn) * (1 / half), (0.5 - turn) * (1 / half), values, k, half)
+    return _transform(values, spare, turns, True)
+
+
+@_inlined
+def _mix(source: Floats, one: int, other: int, a: complex, b: complex, out: Floats, row: int, half: int) -> None:
+    """out[row] = a · source[one] + b · conj(source[other])"""
+    gap = uint64(len(source)) >> uint64(1)
+    lanes = uint64(len(source) // (2 * half + 2))
+    left, right, to = uint64(one) * lanes, uint64(other) * lanes, uint64(row) * lanes
+    for q in range(lanes):
+        x, y, u, v = source[left + q], source[left + gap + q], source[right + q], source[right + gap + q]
+        out[to + q] = a.real * x - a.imag * y + b.real * u + b.imag * v
+        out[to + gap + q] = a.real * y + a.imag * x - b.real * v + b.imag * u
+
+
+@njit
+def _transform(source: Floats, target: Floats, turns: Floats, inverse: bool) -> tuple[Floats, Floats]:
+    """Stockham's unscaled complex transform. Both arrays are overwritten; the first one returned holds the result."""
+    half = len(turns) - 1
+    gap, run = uint64(len(source) // 2), uint64(len(source) // (2 * half + 2))
+    pairs, stride, far = half // 2, 2, uint64(half // 2) * run
+    while pairs:
+        for p in range(pairs):
+            cosine, sine = turns[p * stride].real, -turns[p * stride].imag if inverse else turns[p * stride].imag
+            at = uint64(p) * run
+            for q in range(at, at + run):
+                x, y, u, v = source[q], source[q + gap], source[q + far], source[q + far + gap]
+                target[at + q], target[at + q + gap] = x + u, y + v
+                target[at + q + run] = (x - u) * cosine - (y - v) * sine
+                target[at + q + run + gap] = (x - u) * sine + (y - v) * cosine
+        source, target = target, source
+        pairs, stride, run = pairs // 2, stride * 2, run + run
+    return source, target
