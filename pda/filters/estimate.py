@@ -1,0 +1,138 @@
+"""What the filters share that keep an estimate of their own beside the members."""
+
+from collections.abc import Sequence
+from typing import ClassVar, Literal
+
+import numpy as np
+
+from pda.errors import RunError
+from pda.filters.base import Problem, Step
+from pda.filters.kalman import KalmanFilter
+from pda.observations.batch import Batch
+from pda.parallel.ensemble import Ensemble
+from pda.parallel.matrix import MemberMatrix, anomaly_scales, centre, owned_by
+from pda.state.arrays import Floats, Ints
+
+ESTIMATE = "filter/estimate"
+FRESH = "filter/no readings used since the forecast"  # present or absent
+_OFFSET = "filter/estimate minus mean"
+
+
+class Reported(Ensemble):
+    """Members that stand for an estimate, with its exact mean and spread."""
+
+    def __init__(self, members: Ensemble, mean: Floats, spread: Floats) -> None:
+        super().__init__(members.local, members.size, members.layout, members.ranks, members.weights)
+        self._mean, self._spread = mean, spread
+
+    def mean_and_spread(self) -> tuple[Floats, Floats]:
+        return self._mean.copy(), self._spread.copy()
+
+
+def constrained(states: Floats, ensemble: Ensemble, step: Step) -> Floats:
+    """Rows of states, brought within the model's bounds in place. Collective."""
+    with ensemble.ranks.world.together():
+        step.model.constrain(states)
+    return states
+
+
+def run_states(states: Floats, noise_of: Ints, ensemble: Ensemble, step: Step) -> Floats:
+    """Advance a few states that every rank holds; the ranks share the work. A failure is a RunError."""
+    count = len(states)
+    runs = Ensemble(states[owned_by(ensemble.comm, count)].copy(), count, ensemble.layout, ensemble.ranks)
+    step.model.advance(runs, step, mend=False, noise_of=noise_of)
+    return runs.gather()
+
+
+def run_without_noise(state: Floats, ensemble: Ensemble, step: Step) -> Floats | None:
+    """The state's forecast; None if the model fails on it, or has noise, which shows in two runs that differ."""
+    try:
+        first, second = run_states(np.array([state, state]), np.arange(2), ensemble, step)
+    except RunError:
+        return None
+    return None if ensemble.within.anyone(not np.array_equal(first, second)) else first
+
+
+def misfit(batch: Batch, state: Floats, ensemble: Ensemble) -> Floats:
+    """L⁻¹(h(x) − y) of one state that every rank holds. Where h overflows, it is not finite."""
+    with ensemble.ranks.world.together(), np.errstate(all="ignore"):
+        return batch.errors.whiten(batch.observe(state[None])[0] - batch.values)
+
+
+def sensitivities(
+    ensemble: Ensemble, background: Floats, state: Floats, white: Floats, batch: Batch, scale: float | Floats
+) -> MemberMatrix:
+    """L⁻¹(h(x + bᵢ) − h(x)) for the members' scaled differences bᵢ from the background; ``white`` is x's misfit."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        rows = batch.misfits(ensemble.like(state + scale * (ensemble.local - background)))
+        rows.local -= white
+    if ensemble.ranks.world.anyone(not (np.abs(rows.local) < 1e150).all()):
+        raise RunError(
+            "the observation function overflows, or is not finite, near the estimate. Check the readings' units "
+            "and errors, or give the fields bounds."
+        )
+    return rows
+
+
+def spread_about(ensemble: Ensemble, point: Floats) -> tuple[Floats, Floats]:
+    """The members' mean, and their spread about another point."""
+    mean, spread = ensemble.mean_and_spread()
+    return mean, np.hypot(spread, np.linalg.norm(anomaly_scales(ensemble.weights)) * (mean - point))
+
+
+def move_to(ensemble: Ensemble, mean: Floats) -> None:
+    ensemble.map_blocks(lambda block, columns: centre(block, ensemble.weights)[1] + mean[columns])
+
+
+class ModeFilter(KalmanFilter):
+    """A filter whose estimate is the posterior's mode, about which the members' anomalies are taken.
+
+    With ``background = "mode"`` the model carries the mode forward. A run with noise in it would be a worse estimate
+    than the members' mean, so for a model with noise the mean stands in. An analysis centres the members on the new
+    mode, so inflation and the gradient penalty act on the two alike.
+    """
+
+    stateless: ClassVar[bool] = False
+
+    background: Literal["mode", "mean"] = "mode"
+
+    def workspace(self, problem: Problem) -> float:
+        return super().workspace(problem) + (-(-problem.members // problem.groups) + 12) * problem.layout.size
+
+    def start(self, ensemble: Ensemble, step: Step) -> None:
+        step.memory[ESTIMATE] = constrained(ensemble.mean_and_spread()[0][None], ensemble, step)[0]
+
+    def forecast(self, ensemble: Ensemble, step: Step) -> None:
+        step.memory[FRESH] = np.ones(1)
+        if step.end == step.start:
+            return
+        before = step.memory[ESTIMATE]
+        after = run_without_noise(before, ensemble, step) if self.background == "mode" else None
+        if after is None:
+            step.model.advance(ensemble, step)
+            after = ensemble.mean_and_spread()[0]
+        else:
+            self.advance_about(ensemble, before, after, step)
+        step.memory[ESTIMATE] = after
+
+    def advance_about(self, ensemble: Ensemble, before: Floats, after: Floats, step: Step) -> None:
+        """Advance the members, while the mode goes from ``before`` to ``after``."""
+        step.model.advance(ensemble, step)
+
+    def assimilate(self, ensemble: Ensemble, batches: Sequence[Batch], step: Step) -> None:
+        step.memory[_OFFSET] = step.memory[ESTIMATE] - ensemble.mean_and_spread()[0]
+        super().assimilate(ensemble, batches, step)
+        self.start(ensemble, step)
+
+    def analyse(self, ensemble: Ensemble, batch: Batch, step: Step) -> None:
+        self.find_mode(ensemble, ensemble.mean_and_spread()[0] + step.memory.pop(_OFFSET, 0.0), batch, step)
+        step.memory.pop(FRESH, None)
+
+    def find_mode(self, ensemble: Ensemble, background: Floats, batch: Batch, step: Step) -> None:
+        """Replace the members by the posterior's, centred on its mode."""
+        raise NotImplementedError
+
+    def sample(self, ensemble: Ensemble, step: Step) -> Ensemble:
+        estimate = step.memory[ESTIMATE]
+        mean, spread = spread_about(ensemble, estimate)
+        return Reported(ensemble.like(ensemble.local + (estimate - mean)), estimate, spread)
