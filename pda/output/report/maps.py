@@ -8,7 +8,7 @@ import numpy as np
 from pda.output.report import drawing
 from pda.output.report.drawing import ANALYSIS, FREE, MOST_POINTS, TRUTH, WITHHELD
 from pda.output.report.markup import Html, grid, legend, note, table, tag
-from pda.output.report.run import Run, every
+from pda.output.report.run import WITHHELD_FATE, Run, every
 from pda.state.arrays import Floats
 
 _MOST_FIELDS, _MOST_CELLS, _MOST_DOTS, _FEW = 6, 300, 4000, 4
@@ -152,7 +152,7 @@ def _mark_stations(axes: Any, run: Run) -> None:
     sample = run.sample
     codes, rows = np.unique(sample["station"], return_index=True)
     rows = rows[codes >= 0][:300]
-    for fate, colour in ((0, TRUTH), (1, WITHHELD)):
-        chosen = rows[sample["fate"][rows] == fate]
+    withheld = sample["fate"][rows] == WITHHELD_FATE
+    for chosen, colour in ((rows[~withheld], TRUTH), (rows[withheld], WITHHELD)):
         x, y = sample["x"][chosen], sample["y"][chosen]
         axes.plot(x, y, "o", color=colour, markeredgecolor="white", markersize=5, scalex=False, scaley=False)

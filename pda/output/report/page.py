@@ -38,6 +38,7 @@ def _page(run: Run, name: str) -> str:
         "fields": ("Fields", maps.fields),
         "parameters": ("Parameters", series.parameters),
         "weights": ("Weights and likelihood", series.weights),
+        "stability": ("Stability", series.stability),
         "ranks": ("Rank histogram", series.ranks),
         "failures": ("Failed members", series.failures),
         "time": ("Where the time went", series.seconds),

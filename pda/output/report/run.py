@@ -19,6 +19,7 @@ from pda.output.history import chain
 from pda.output.result import FORMAT_VERSION, write_result
 from pda.state.arrays import Floats
 
+USED_FATE, WITHHELD_FATE, REJECTED_FATES = 0, 1, (6, 7)  # as results store them; rejected for their values
 _MOST_CYCLES = 200_000
 _BLOCK, _MOST_BLOCKS, _SAMPLE = 2**17, 64, 100_000
 _COLUMNS = (
@@ -92,23 +93,20 @@ class Run:
         return len(self.file["observations/value"]) if "observations/value" in self.file else 0
 
     def reading_blocks(self) -> Iterator[Columns]:
-        """All readings that have a time and a value, or evenly spaced blocks of them if there are many millions."""
+        """All used, withheld and rejected readings, or evenly spaced blocks of them if there are many millions."""
         group, starts = self.file["observations"], range(0, self.reading_count, _BLOCK)
         for start in starts[every(len(starts), _MOST_BLOCKS)]:
             block = {name: group[_STORED_AS.get(name, name)][start : start + _BLOCK] for name in _COLUMNS}
-            yield select(block, np.isfinite(block["value"]) & np.isfinite(block["reading_time"]))
+            yield select(
+                block, np.isin(block["fate"], (USED_FATE, WITHHELD_FATE, *REJECTED_FATES)) & np.isfinite(block["value"])
+            )
 
     @cached_property
     def sample(self) -> Columns:
-        """Used and withheld readings, drawn at random if there are many: a stride could meet just one station."""
+        """The readings, or a random part if there are many: a stride could meet just one station."""
         share = _SAMPLE / max(min(self.reading_count, _BLOCK * _MOST_BLOCKS), 1)
         rng = np.random.default_rng(0)
-        return join(
-            [
-                select(b, (b["fate"] <= 1) & np.isfinite(b["forecast_mean"]) & (rng.random(len(b["fate"])) < share))
-                for b in self.reading_blocks()
-            ]
-        )
+        return join([select(block, rng.random(len(block["fate"])) < share) for block in self.reading_blocks()])
 
 
 def select(columns: Columns, rows: Any) -> Columns:

@@ -60,6 +60,20 @@ def errors(run: Run) -> Iterator[Html]:
     )
 
 
+def stability(run: Run) -> Iterator[Html]:
+    if not (found := run.summary.get("stability")):
+        return
+    yield note(f"The last analyses were {found['interval']:.3g} apart. Readings should come within each field's bound.")
+    keys = ("drift", "bound", "bound_with_inflation")
+    rows = [[name, *(own[key] for key in keys)] for name, own in found["fields"].items()]
+    yield table(["Field", "Drift in a unit of time", "Bound", "Bound with inflation"], rows)
+    captions = {
+        "innovation_ratio": "Misfit over what is allowed for; 1 is expected",
+        "shadowing_ratio": "Drift in a cycle over the spread; keep it below 1",
+    }
+    yield grid(_chart(run, text, (run.diagnostic(name), TRUTH, "-"), level=1) for name, text in captions.items())
+
+
 def parameters(run: Run) -> Iterator[Html]:
     found = run.summary["parameters"]
     rows = [[name, *(own.get(key) for key in ("prior", "mean", "spread", "truth"))] for name, own in found.items()]

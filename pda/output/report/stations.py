@@ -9,10 +9,9 @@ import numpy as np
 from pda.output.report import drawing
 from pda.output.report.drawing import ANALYSIS, FORECAST, FREE, MOST_POINTS, REJECTED, TRUTH, WITHHELD
 from pda.output.report.markup import Html, grid, legend, note, number, table
-from pda.output.report.run import Columns, Run, every, join, select
+from pda.output.report.run import REJECTED_FATES, USED_FATE, WITHHELD_FATE, Columns, Run, every, join, select
 
 _MOST_STATIONS, _MOST_PLACES = 24, 5
-_WITHHELD, _REJECTED = 1, (6, 7)
 
 
 @dataclass(frozen=True)
@@ -103,13 +102,12 @@ def _unnamed_places(run: Run) -> list[_Place]:
 
 
 def _series(run: Run, places: list[_Place]) -> list[Columns]:
-    """Each place's readings that can be drawn, in the order of time."""
+    """Each place's readings, in the order of time."""
     found: list[list[Columns]] = [[] for _ in places]
     for block in run.reading_blocks():
-        drawn = np.isin(block["fate"], (0, _WITHHELD, *_REJECTED))
         for blocks, place in zip(found, places, strict=True):
             matches = [block[name] == value for name, value in place.key.items()]
-            rows = np.flatnonzero(np.logical_and.reduce([drawn, *matches]))
+            rows = np.flatnonzero(np.logical_and.reduce(matches))
             blocks.append(select(block, rows[every(len(rows), 4 * MOST_POINTS)]))
     return [select(rows, np.argsort(rows["reading_time"], kind="stable")) for rows in map(join, found)]
 
@@ -123,13 +121,15 @@ def _draw(run: Run, place: _Place, rows: Columns, free: Columns | None) -> Html:
     drawing.band(axes, times, scored["forecast_mean"], scored["forecast_spread"], FORECAST)
     if not run.is_free:
         drawing.line(axes, times, scored["analysis_mean"], ANALYSIS, linewidth=0.7)
-    _dots(axes, run, select(rows, rows["fate"] == 0), "o", color=TRUTH, markersize=2.2, markeredgewidth=0)
-    _dots(axes, run, select(rows, rows["fate"] == _WITHHELD), "o", color=WITHHELD, markersize=3, fillstyle="none")
-    low, high = axes.set_ylim(axes.get_ylim())
-    rejected = select(rows, np.isin(rows["fate"], _REJECTED))
-    rejected["value"] = rejected["value"].clip(low, high)  # a wild reading would flatten the rest
+    _dots(axes, run, select(rows, rows["fate"] == USED_FATE), "o", color=TRUTH, markersize=2.2, markeredgewidth=0)
+    _dots(axes, run, select(rows, rows["fate"] == WITHHELD_FATE), "o", color=WITHHELD, markersize=3, fillstyle="none")
+    rejected = select(rows, np.isin(rows["fate"], REJECTED_FATES))
+    if len(times):  # a wild reading goes on the edge, or it would flatten the rest
+        rejected["value"] = rejected["value"].clip(*axes.set_ylim(axes.get_ylim()))
     _dots(axes, run, rejected, "x", color=REJECTED, markersize=4, clip_on=False)
-    return drawing.panel(axes.figure, place.label + " \N{EM DASH} withheld" * bool((rows["fate"] == _WITHHELD).any()))
+    return drawing.panel(
+        axes.figure, place.label + " \N{EM DASH} withheld" * bool((rows["fate"] == WITHHELD_FATE).any())
+    )
 
 
 def _dots(axes: Any, run: Run, rows: Columns, marker: str, **options: Any) -> None:
@@ -138,7 +138,9 @@ def _dots(axes: Any, run: Run, rows: Columns, marker: str, **options: Any) -> No
 
 
 def _scatter(sample: Columns) -> Html:
-    rows = select(sample, np.random.default_rng(0).permutation(len(sample["value"]))[:3000])
+    rows = select(sample, np.random.default_rng(0).permutation(np.flatnonzero(sample["fate"] <= WITHHELD_FATE))[:3000])
+    if not len(rows["value"]):
+        return Html()
     axes = drawing.new_axes("reading")
     axes.plot(rows["value"], rows["forecast_mean"], ".", color=FORECAST, markersize=2, alpha=0.5, rasterized=True)
     ends = [rows["value"].min(), rows["value"].max()]

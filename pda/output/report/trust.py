@@ -7,7 +7,7 @@ from enum import IntEnum
 import numpy as np
 
 from pda.output.report.markup import counted, number
-from pda.output.report.run import Columns, Run
+from pda.output.report.run import USED_FATE, WITHHELD_FATE, Columns, Run
 from pda.state.arrays import Floats
 
 _WIDEN = "Try more inflation or model noise, localization, or more members."
@@ -29,7 +29,8 @@ class Finding:
 
 def findings(run: Run) -> list[Finding]:
     """The worst first."""
-    checks = (_progress, _spread, _chi_square, _withheld, _gain, _weights, _drift, _readings, _failures, _warnings)
+    checks = [_progress, _spread, _chi_square, _withheld, _gain, _weights, _drift, _stability]
+    checks += [_readings, _failures, _warnings]
     return sorted((finding for check in checks for finding in check(run)), key=lambda finding: -finding.level)
 
 
@@ -80,7 +81,7 @@ def _chi_square(run: Run) -> Iterator[Finding]:
         return
     chance = 1 + 3 * (2 / max(count, 1)) ** 0.5  # few readings can be this far from 1 by luck
     text = f"χ² is {number(chi2)} a reading, where 1 is expected. The readings are "
-    scaled = _standardized(run, 0)
+    scaled = _standardized(run, USED_FATE)
     apart = float(np.mean(scaled**2)) if len(scaled) else chi2
     if chi2 > max(2, chance) and 1 / 3 < apart <= 2:
         level = Level.GOOD if run.is_free or "localization" in run.experiment["filter"] else Level.DOUBT
@@ -111,7 +112,7 @@ def _standardized(run: Run, fate: int) -> Floats:
 
 
 def _withheld(run: Run) -> Iterator[Finding]:
-    scores, scaled = run.summary["withheld"], _standardized(run, 1)
+    scores, scaled = run.summary["withheld"], _standardized(run, WITHHELD_FATE)
     if not scores["count"]:
         if run.summary["assimilated"]["count"] and not run.experiment.get("twin") and not run.is_free:
             text = "None, so nothing tests the run away from its readings. Name some in observations.withhold."
@@ -160,7 +161,7 @@ def _weights(run: Run) -> Iterator[Finding]:
 def _misfits_in_time(run: Run) -> Floats:
     """χ² at each time: reading by reading if those were stored, which few members do not inflate."""
     scaled = _scaled(run.sample)
-    rows = (run.sample["fate"] == 0) & np.isfinite(scaled)
+    rows = (run.sample["fate"] == USED_FATE) & np.isfinite(scaled)
     _, moment, counts = np.unique(run.sample["reading_time"][rows], return_inverse=True, return_counts=True)
     chi2 = np.bincount(moment, scaled[rows] ** 2) / counts if rows.any() else run.diagnostic("chi2")
     return chi2[np.isfinite(chi2)]
@@ -178,11 +179,23 @@ def _drift(run: Run) -> Iterator[Finding]:
         "the forecast is not losing the readings." if level == Level.GOOD else "the forecast is losing the readings."
     )
     yield Finding(level, "Drift", text)
-    scaled = _standardized(run, 0)
+    scaled = _standardized(run, USED_FATE)
     if len(scaled) >= 12 and abs(bias := float(scaled.mean())) > max(0.5, 3 / len(scaled) ** 0.5):
         side = "above" if bias > 0 else "below"
         text = f"On average the readings lie {number(abs(bias))} standard deviations {side} the forecast. "
         yield Finding(Level.DOUBT, "Bias", text + "Check their datum, or estimate a parameter of the model.")
+
+
+def _stability(run: Run) -> Iterator[Finding]:
+    found = run.summary.get("stability")
+    if not found or not found["verdict"]:
+        return
+    count, lost, sparse = found["analyses"], found["diverged_analyses"], found["sparse_analyses"]
+    text = f"In {lost:,} of {count:,} analyses the monitor found the filter losing track, and in {sparse:,} the "
+    text += "readings too sparse for the model's drift."
+    if not lost + sparse:
+        text = "The monitor never found the filter losing track, nor the readings too sparse for the model's drift."
+    yield Finding(max(_grade(lost / count, 0, 0.5), _grade(sparse / count, 0, 1)), "Stability", text)
 
 
 def _readings(run: Run) -> Iterator[Finding]:
