@@ -3,9 +3,9 @@
 from typing import Any
 
 import numpy as np
-from numba import njit
 from pydantic import NonNegativeFloat, PositiveFloat
 
+from pda.compiled import njit
 from pda.models.chaotic import Chaotic, ChaoticSettings
 from pda.settings import validate
 from pda.state.arrays import Floats

@@ -3,10 +3,10 @@
 from typing import Any
 
 import numpy as np
-from numba import njit
 from pydantic import Field as Key
 from pydantic import NonNegativeFloat, PositiveFloat
 
+from pda.compiled import njit
 from pda.models.chaotic import MAX_SIZE, Chaotic, ChaoticSettings
 from pda.settings import validate
 from pda.state.arrays import Floats

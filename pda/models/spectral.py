@@ -5,8 +5,9 @@ imaginary ones, each by mode and then by member. No product is fused, so a membe
 """
 
 import numpy as np
-from numba import njit, uint64
+from numba import uint64
 
+from pda.compiled import njit
 from pda.state.arrays import Floats
 
 _inlined = njit(inline="always")

@@ -5,8 +5,8 @@ scales, so that a covariance is Σ squares · a · b. A column's result depends 
 """
 
 import numpy as np
-from numba import njit
 
+from pda.compiled import njit
 from pda.filters.localization.tiles import TILE
 from pda.state.arrays import Floats, Ints
 

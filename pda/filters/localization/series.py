@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import njit, types
+from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from pda.compiled import njit
 from pda.filters.localization.kernels import add_to_tile, tile_anomalies
 from pda.filters.localization.tiles import TILE
 from pda.state.arrays import Floats, Ints

@@ -10,8 +10,8 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numba import njit
 
+from pda.compiled import njit
 from pda.state.arrays import Floats, Ints
 from pda.state.grids import EARTH_RADIUS, Grid, Points
 
