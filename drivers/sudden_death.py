@@ -38,7 +38,16 @@ def unfinished_writes(folder: Path) -> list[str]:
     return sorted(path.name for path in leftovers)
 
 
-def kill_all(job: Popen[str]) -> None:
+def shared_memory(job: Popen[str]) -> set[str]:
+    """The files that this job's ranks share. MPICH leaves them behind when it is killed."""
+    with suppress(psutil.Error, AttributeError):  # the job has ended, or the system does not list them
+        launcher = psutil.Process(job.pid)
+        maps = [area.path for rank in (launcher, *launcher.children(recursive=True)) for area in rank.memory_maps()]
+        return {path for path in maps if path.startswith("/dev/shm/mpich_")}
+    return set()
+
+
+def kill_all(job: Popen[str], segments: set[str]) -> None:
     """The ranks and their launcher, as a scheduler does."""
     with suppress(psutil.NoSuchProcess):
         launcher = psutil.Process(job.pid)
@@ -46,6 +55,8 @@ def kill_all(job: Popen[str]) -> None:
             with suppress(psutil.NoSuchProcess):
                 process.kill()
     job.communicate()
+    for path in segments:
+        Path(path).unlink(missing_ok=True)
 
 
 def main(study: Study) -> None:
@@ -60,6 +71,7 @@ def main(study: Study) -> None:
         ranks, last = rng.randint(1, 3), number >= kills - max(kills // 10, 1)
         job = start("-m", "pda.run", file, "--out", killed, "--resume", ranks=ranks)
         wait_for(job, "pda:")
+        segments = shared_memory(job)
         before, partial = saved_cycles(killed), killed / ".result.nc.partial"
         partial.unlink(missing_ok=True)
         # The last kills wait for the writing of result.nc; most others for a first checkpoint; a fifth for nothing.
@@ -67,7 +79,7 @@ def main(study: Study) -> None:
             time.sleep(0.002)
         time.sleep(rng.uniform(0, 0.03 if last else 0.08))
         alive = job.poll() is None
-        kill_all(job)
+        kill_all(job, segments)
         log.append({"ranks": ranks, "killed": alive, "saved": saved_cycles(killed), "torn": unfinished_writes(killed)})
     finish(start("-m", "pda.run", file, "--out", killed, "--resume", ranks=2))
 

@@ -86,6 +86,8 @@ def analyze(
     with world.all_or_abort(), one_blas_thread(), own_messages as private:
         with private.together():
             method = build_filter({"name": filter, **settings})
+            if "inflation_interval" in settings:
+                raise InputError("no time passes in a single analysis; give inflation alone.", "inflation_interval")
             local = _members(members, in_place)
             layout = Layout([Field("state", grid, local.shape[1])])
             batch = _batch(values, error, covariance, h, positions, layout)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from pda.diagnostics.monitor import Monitor
 from pda.diagnostics.tally import Tally
 from pda.experiment.forecast import Forecaster
 from pda.experiment.progress import Progress
@@ -36,6 +37,8 @@ class Cycler:
         self.seconds = defaultdict(float, progress.seconds)
         self._scorer = StateScorer(setup.simulator.own, ensemble.within)
         self._assimilates = not setup.is_free and settings.calibration is None
+        watched = settings.monitor.enabled and self._assimilates
+        self.monitor = Monitor(settings.monitor, setup.simulator.own, ensemble.within) if watched else None
         self._clock = perf_counter()
 
     def cycle(self) -> None:
@@ -58,6 +61,10 @@ class Cycler:
             analysis = self.recorder.estimate(sample, step.cycle, step.end, "analysis")
             scored.score_analysis(sample, analysis)
             row["readings_used"] = len(scored.used)
+            if self.monitor:
+                predicted, increment = scored.used_scores(), analysis.mean - forecast.mean
+                misses = (scored.batch.values - predicted[0], predicted[1], scored.batch.errors.std)
+                self.monitor.update(step, misses, (increment, forecast.spread, analysis.spread))
 
         row.update({"effective_size": sample.effective_size, **step.notes, "failed_members": self.take_news(step)})
         self._count(step, row, scored, forecast, analysis)

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from pda.diagnostics.monitor import correct_bias
 from pda.errors import InputError, RunError
 from pda.experiment.schema import FailureSettings
 from pda.experiment.simulator import Simulator
@@ -51,6 +52,9 @@ class Forecaster:
             self._judge(failures, ensemble.size, step, mend)
             _replace(ensemble, np.array([failure.member for failure in failures]), step)
             self.failures.update({failure.member: failure for failure in failures})
+        if correct_bias(ensemble.local, step.memory, step.end - step.start) and self.simulator.is_constrained:
+            with ensemble.ranks.world.together():
+                self.constrain(ensemble.local)
 
     def _attempt(self, rows: Floats, members: Ints, noise: Ints, step: Step, group: Communicator) -> list[Failure]:
         """Advance rows. If a batch raises, its halves are tried again to find the members at fault."""

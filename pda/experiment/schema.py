@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt, field_validator, model_validator
 
+from pda.diagnostics.monitor import MonitorSettings
 from pda.errors import InputError
 from pda.observations.clock import TimeSettings
 from pda.observations.settings import TWIN_KEYS, ObservationSettings, TwinSettings
@@ -89,6 +90,7 @@ class Experiment(Settings):
     parameters: dict[str, Parameter | Literal[False]] = {}
     smoother: SmootherSettings | None = None
     calibration: CalibrationSettings | None = None
+    monitor: MonitorSettings = MonitorSettings.model_construct()
     parallel: ParallelSettings = ParallelSettings.model_construct()
     output: OutputSettings = OutputSettings.model_construct()
     checkpoint: CheckpointSettings = CheckpointSettings.model_construct()

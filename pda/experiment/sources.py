@@ -14,6 +14,7 @@ from pda.experiment.simulator import Simulator
 from pda.filters.base import Step
 from pda.observations.clock import Clock
 from pda.observations.images import read_images
+from pda.observations.interpolation import interpolate
 from pda.observations.perimeters import read_perimeters
 from pda.observations.placement import place, withhold
 from pda.observations.quality import screen
@@ -62,6 +63,9 @@ class FileSource:
                 readings = place(readings, simulator.own, simulator.observable)
             options = settings.observations
             readings = screen(withhold(readings, options.withhold), options.quality)
+            if options.interpolate:
+                fields = {} if simulator.observes else simulator.observable
+                readings = interpolate(readings, options.interpolate, clock.start, simulator.own, fields)
             return make_schedule(readings, clock, options.window, settings.time.forecast_every), clock
 
         self._schedule, self.clock = ranks.world.on_root(prepare)

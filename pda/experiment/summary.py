@@ -40,6 +40,7 @@ def summarize(cycler: Cycler, status: str) -> dict[str, Any]:
         "parameters": _parameters(cycler),
         "readings": {fate.name.lower(): int(fates[fate]) for fate in Fate},
         **tally.summary(),
+        "stability": cycler.monitor and cycler.monitor.summary(cycler.memory),
         "warnings": [{"topic": topic, **warning} for topic, warning in progress.warnings.items()],
         "failures": progress.failures,
     }

@@ -6,6 +6,7 @@ from pydantic import NonNegativeFloat, PositiveFloat, PositiveInt, field_validat
 
 from pda.observations.correlation import Correlation
 from pda.observations.images import ImageSettings
+from pda.observations.interpolation import Interpolation
 from pda.observations.perimeters import PerimeterSettings
 from pda.observations.readers.settings import FileSettings, Station
 from pda.settings import Settings
@@ -19,6 +20,7 @@ class ObservationSettings(FileSettings):
 
     images: list[ImageSettings] = []
     perimeters: PerimeterSettings | None = None
+    interpolate: Interpolation | None = None
     withhold: list[str] = []
     window: PositiveFloat | None = None
     function: Any = "identity"

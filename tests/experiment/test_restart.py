@@ -193,7 +193,7 @@ def test_a_full_disk_and_a_read_only_one_give_one_message_and_lose_nothing(tmp_p
     )
     script = f"""{mounting}
         {run} --quiet; echo "status $?"
-        mount -o remount,ro '{disk}'; {run} --resume; echo "status $?"
+        mount -o remount,ro '{disk}'; {run} --resume --quiet; echo "status $?"
         mount -o remount,rw,size=20m '{disk}'; {run} --resume && cp '{disk}/out/result.nc' '{tmp_path}'"""
     done = subprocess.run([*private, "sh", "-c", script], cwd=ROOT, text=True, capture_output=True, timeout=600)
     full, read_only = (line for line in done.stderr.splitlines() if "warning" not in line)
