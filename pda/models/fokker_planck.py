@@ -123,7 +123,7 @@ def _conditioned(mass: Floats, grid: Floats, value: float, std: float) -> tuple[
     """The masses times a Gaussian density, normalized, and the logarithm of their sum before."""
     if std < (spacing := grid[1] - grid[0]):
         raise InputError(
-            f"a standard deviation of {std:g} is finer than the grid's spacing, {spacing:g}. Use more, or closer bounds.",
+            f"a standard deviation of {std:g} is finer than the grid's spacing, {spacing:g}. Use more.",
             "points",
         )
     with np.errstate(divide="ignore", over="ignore", invalid="ignore"):

@@ -41,7 +41,7 @@ class Neighbourhoods:
         member, finding none says nothing, and r goes to 1: the tails are the Gaussian's.
         """
         size = len(self.weights)
-        variances = np.minimum(self.radii, np.median(self.radii))[:, None] / 4  # a wide kernel would hide a stray
+        variances = np.minimum(self.radii, np.median(self.radii))[:, None] / 3  # a wide kernel would hide a stray
         kernels = np.exp(-self.to_forecast / (2 * variances))
         expected = self._gaussian_mass(self.forecast, variances)
         doubt = np.exp(-np.maximum(size * expected, kernels.sum(axis=1))) / size + _TINY
