@@ -6,13 +6,14 @@ import re
 import unicodedata
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import islice
 
 from pda.errors import InputError
 
 MAX_TITLE_ROWS = 200
 MAX_UNIT_ROWS = 3
-COMMENT = r"[ \t]*(?:#(?!N/A)|%|//)"
+COMMENT = r"[ \t]*(?:#(?!N/A|[A-Z/0]+[!?])|%|//)"  # a spreadsheet's #DIV/0! is a cell
 _SEPARATORS = "\t;,| "
 _DATUM = re.compile(r"[-+−]?[.,]?\d[\d.,]*(?:[eEdD][-+]?\d+)?|\d+[-/.: ]\w+[-/.: ]\d.*|.*\d:\d\d.*")
 
@@ -48,11 +49,13 @@ class Expected:
         return not cells[0] and (self.wide or any(fold(cell) in self._stations for cell in cells))
 
 
+@lru_cache(maxsize=2**18)
 def fold(name: str) -> str:
     """A name without the differences of case, spacing and composition that people do not mean."""
     return re.sub(r"[\s_-]+", " ", unicodedata.normalize("NFKC", name).casefold()).strip()
 
 
+@lru_cache(maxsize=2**17)
 def split_unit(heading: str) -> tuple[str, str]:
     """("depth", "m") of "depth (m)" or "depth [m]"."""
     match = re.fullmatch(r"(.*?) ?[(\[]([^()\[\]]*)[)\]]", heading.strip()[:200])

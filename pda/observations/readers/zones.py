@@ -67,6 +67,13 @@ def _offsets(walls: Ints, zone: tzinfo, fold: int) -> Ints:
     return np.array([(zone.utcoffset(m) or timedelta()) // timedelta(microseconds=1) for m in moments], np.int64)
 
 
+def _newest_first(wall: Ints, series: Ints) -> set[int]:
+    """The series that end earlier than they begin."""
+    names, first = np.unique(series, return_index=True)
+    last = np.unique(series[::-1], return_index=True)[1]
+    return set(names[wall[first] > wall[::-1][last]].tolist())
+
+
 def _local_offsets(wall: Ints, series: Ints, zone: tzinfo, column: Column, rows: Ints) -> Ints:
     """Each time's offset. Only on the days when the clocks change is it looked up minute by minute."""
     days = np.unique(wall // DAY)
@@ -83,9 +90,9 @@ def _local_offsets(wall: Ints, series: Ints, zone: tzinfo, column: Column, rows:
     offsets[changing] = before
     twice, later = changing[before > after], after[before > after]
     nights = series[twice].astype(np.int64) * len(days) + day[twice]
-    for group in (np.flatnonzero(nights == night) for night in np.unique(nights)):
-        own = wall[series == series[twice[group[0]]]]
-        group = group[::-1] if own[0] > own[-1] else group
+    order, backwards = np.argsort(nights, kind="stable"), _newest_first(wall, series) if len(twice) else set()
+    for group in np.split(order, np.flatnonzero(np.diff(nights[order])) + 1) if len(twice) else ():
+        group = group[::-1] if series[twice[group[0]]] in backwards else group
         back = np.flatnonzero(np.diff(wall[twice[group]]) <= 0)
         if len(back) != 1:
             reason = f"came twice in {zone}, as summer time ended, and the order of the rows does not tell "

@@ -64,6 +64,7 @@ def test_an_ordinary_file_gives_the_clean_files_readings(load, name):
     [
         (CLEAN + "\n# note\n3,abc,G2,3\n", {}, r"readings.csv, line 7, column 'value': 'abc' is not a number"),
         (CLEAN + "3,1_0,G2,3\n", {}, "'1_0' is not a number"),
+        (CLEAN + "#DIV/0!,1,G2,3\n", {}, "line 5, column 'time': '#DIV/0!'"),
         (CLEAN + "3,inf,G2,3\n", {}, "line 5.*'inf'"),
         (CLEAN + "3,1e999,G2,3\n", {}, "line 5.*not finite"),
         (CLEAN + "3,1e200,G2,3\n", {}, "line 5.*past the limits"),

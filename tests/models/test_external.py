@@ -1,0 +1,176 @@
+"""Real programs as models: a compiled one, and small scripts that copy, edit or fail."""
+
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import h5py
+import numpy as np
+import psutil
+import pytest
+import xarray
+from numpy.testing import assert_allclose, assert_array_equal
+
+import pda
+from pda.cli.main import main
+from pda.errors import InputError, RunError
+from pda.models.external import External
+from tests.support import launch
+
+GRID = {"h": {"nx": 3, "ny": 2}, "q": {}}
+STATE = np.array([0.1, 1 / 3, -2e-300, 4, 5, 6, np.pi])
+SHORT = {"ensemble.size": 8, "time.end": 3000.0, "output.free_run": False, "output.report": False}
+
+
+def advance(folder, state=STATE, **keys):
+    model = External(folder, **{"fields": GRID, "work_folder": "work", **keys})
+    return model.advance(state.copy(), 60.0, 60.25, np.random.default_rng(0))
+
+
+def shell(script):
+    return ["sh", "-c", script]
+
+
+@pytest.fixture(scope="module")
+def projects(tmp_path_factory):
+    if not shutil.which("cc"):
+        pytest.skip("there is no C compiler")
+    folder = tmp_path_factory.mktemp("two words; $x")
+    for name in ("external", "own_model"):
+        assert main(["init", name, str(folder / name)]) == 0
+    subprocess.run(["cc", "-O2", "-o", "river", "river.c", "-lm"], cwd=folder / "external", check=True)
+    return folder
+
+
+def test_the_c_example_gives_the_result_of_the_same_model_in_python(projects):
+    compiled, python = (pda.run_experiment(projects / name, overrides=SHORT) for name in ("external", "own_model"))
+    assert_allclose(compiled.members, python.members, rtol=1e-9)
+    assert_allclose(compiled["analysis/concentration_mean"], python["analysis/concentration_mean"], rtol=1e-9)
+
+
+def test_the_example_finds_the_speed_that_made_its_readings(projects):
+    result = pda.run_experiment(projects / "own_model")
+    assert result.members[:, -1].mean() == pytest.approx(0.65, rel=0.1)
+
+
+def test_the_c_example_gives_the_same_bits_on_one_rank_and_three(projects):
+    settings = [f"{key}={str(value).lower()}" for key, value in SHORT.items()]
+    for ranks in (1, 3):
+        launch(
+            "-m", "pda.run", projects / "external", "--out", projects / f"on{ranks}", "--set", *settings, ranks=ranks
+        )
+    assert (projects / "on1/result.nc").read_bytes() == (projects / "on3/result.nc").read_bytes()
+
+
+@pytest.mark.parametrize("suffix", ["txt", "npy", "nc", "h5"])
+def test_a_state_survives_each_format_bit_for_bit(tmp_path, suffix):
+    names = {"input": f"in.{suffix}", "output": f"out/a b.{suffix}"}
+    assert_array_equal(advance(tmp_path, command=["cp", "{input}", "{output}"], **names), STATE)
+    assert not list((tmp_path / "work").iterdir())
+
+
+def test_other_tools_read_the_state_and_the_settings(tmp_path):
+    for suffix in ("nc", "h5", "npy", "txt"):
+        command = ["cp", "{input}", "{settings}", "{folder}"]
+        advance(tmp_path, command=command, input=f"s.{suffix}", output=f"s.{suffix}", settings={"n": 0.03, "k": 2})
+    with xarray.open_dataset(tmp_path / "s.nc") as state, xarray.open_dataset(tmp_path / "settings.nc") as settings:
+        assert (state["h"][1, 0], state["q"], settings["n"]) == (4, np.pi, 0.03)
+    with h5py.File(tmp_path / "s.h5") as state, h5py.File(tmp_path / "settings.h5") as settings:
+        assert (state["h"][1, 0], settings["k"][()]) == (4, 2)
+    assert np.load(tmp_path / "settings.npy").tolist() == [0.03, 2]
+    assert (tmp_path / "settings.txt").read_text() == "n 0.03\nk 2\n"
+
+
+def test_templates_copies_and_the_environment_reach_the_program(tmp_path):
+    (tmp_path / "run.nml").write_text("{t0} {t1} {duration} {n} # {{n}} ${HOME}\n")
+    (tmp_path / "data").mkdir()
+    (tmp_path / "data/more").write_text("1.5D+01, 2.5-100\n")
+    keys = {"templates": ["run.nml"], "copies": ["data"], "settings": {"n": 0.03}, "environment": {"LAST": "7"}}
+    state = advance(tmp_path, command=shell("cat run.nml data/more > {output}; echo $LAST >> {output}"), **keys)
+    assert state.tolist() == [60, 60.25, 0.25, 0.03, 15, 2.5e-100, 7]
+
+
+def test_no_shell_reads_the_arguments(tmp_path):
+    words = ["a; touch b", "$(touch c)", "*", "> d"]
+    script = f"import sys, shutil; assert sys.argv[1:] == {words}; shutil.copy('input.txt', 'output.txt')"
+    assert_array_equal(advance(tmp_path, command=[sys.executable, "-I", "-S", "-c", script, *words]), STATE)
+
+
+@pytest.mark.parametrize("engine", ["scipy", "h5netcdf"])
+def test_a_restart_file_keeps_its_other_variables_and_its_fill_values(tmp_path, engine):
+    restart = xarray.Dataset(
+        {"h": (("t", "y", "x"), [[[1, 2, np.nan], [4, 5, 6]]]), "q": 7.0, "bed": ("x", [8, 9, 10])}
+    )
+    restart.to_netcdf(tmp_path / "start.nc", engine=engine, unlimited_dims=[], encoding={"h": {"_FillValue": -1}})
+    keys = {"initial_file": str(tmp_path / "start.nc"), "input": "r.nc", "output": "r.nc"}
+    model = External(tmp_path, command=["cp", "r.nc", "{folder}"], fields=GRID, **keys)
+    state = model.initial(np.random.default_rng(0))
+    assert (state.tolist(), model.fields[0].mask[0].tolist()) == ([1, 2, 0, 4, 5, 6, 7], [True, True, False])
+    assert model.advance(state * 2, 0, 1, np.random.default_rng(0)).tolist() == [2, 4, 0, 8, 10, 12, 14]
+    with xarray.open_dataset(tmp_path / "r.nc") as seen:
+        xarray.testing.assert_equal(seen, restart.assign(h=restart.h * 2, q=14.0))
+
+
+def test_a_program_may_draw_the_members(tmp_path):
+    model = External(tmp_path, command=["true"], initial_command=shell("echo {seed} > {output}"), fields={"q": {}})
+    first, again, other = (model.initial(np.random.default_rng(seed)) for seed in (1, 1, 2))
+    assert first == again != other
+
+
+@pytest.mark.parametrize(
+    ("script", "message"),
+    [
+        ("echo no mesh >&2; exit 3", "exit status 3. It last wrote: 'no mesh'"),
+        ("kill -SEGV $$", "killed by signal 11"),
+        ("cat", "did not write output.txt"),
+        ("echo 1 2 > {output}", "holds 2 values, but model.fields has 7"),
+        ("echo '*****' > {output}", r"'\*+', which is not a number"),
+        ("echo 1 2 3 4 5 6 NaN > {output}", "not finite"),
+    ],
+)
+def test_a_failure_names_its_cause_and_keeps_its_folder(tmp_path, script, message):
+    with pytest.raises(RunError, match=message) as failure:
+        advance(tmp_path, command=shell(script))
+    kept = Path(re.search("kept in (.*)", str(failure.value))[1])
+    assert (kept / "program.log").exists()
+    assert_array_equal(np.loadtxt(kept / "input.txt"), STATE)
+
+
+def test_a_timeout_ends_the_program_and_what_it_started(tmp_path):
+    with pytest.raises(RunError, match="model.timeout = 1 s"):
+        advance(tmp_path, command=shell("sleep 600 & echo $! > '{folder}/child'; wait"), timeout=1)
+    try:
+        child = psutil.Process(int((tmp_path / "child").read_text()))
+        psutil.wait_procs([child], timeout=2)
+        assert child.status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        pass
+
+
+def test_a_member_whose_program_fails_is_replaced(tmp_path):
+    np.save(tmp_path / "members.npy", [[1.0], [2.0], [3.0], [-4.0]])
+    command = shell("! grep -q - {input} && cp {input} {output}")
+    model = {"name": "external", "command": command, "fields": {"q": {}}, "work_folder": str(tmp_path)}
+    result = pda.run_experiment({"model": model, "ensemble": {"file": tmp_path / "members.npy"}, "time": {"end": 1}})
+    assert (result.summary["failed_members"], result.members.min()) == (1, 1)
+    assert len(list(tmp_path.glob("pda-member-*/program.log"))) == 1
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"command": "./river in out"}, "model.command: .*a list of arguments"),
+        ({"command": ["./river"]}, "model.command: .*not found"),
+        ({"command": ["cp", "{imput}"]}, "Did you mean 'input'"),
+        ({"input": "../state.nc"}, "model.input: .*inside the member's working folder"),
+        ({"settings": {"seed": 1}}, "model.settings.seed: this name is taken"),
+        ({"fields": {"h": {"size": 3, "dx": 2}}}, "dx needs nx"),
+        ({"copies": ["mesh.dat"]}, "model.copies: .*does not exist"),
+        ({"timout": 3}, "Did you mean 'timeout'"),
+    ],
+)
+def test_a_mistake_is_found_before_anything_runs(tmp_path, keys, message):
+    with pytest.raises(InputError, match=message):
+        External(tmp_path, **{"command": ["true"], "fields": GRID, **keys})
