@@ -3,18 +3,23 @@
 numba's own cache numbers its files through an index. Ranks that compile at once, for two signatures or two kinds of
 CPU, can take the same number and then load each other's code. It also raises where it cannot write. Here a file is
 named by all that its code depends on, so there is no index, and a cache that fails only costs a compilation.
+One rank compiles a function while the others sleep, and they then load its file.
 """
 
+import fcntl
 import pickle
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from hashlib import sha256
-from typing import Any
+from typing import IO, Any
 
 import numba
 from numba.core import caching
 
 from pda import __version__
+
+_PATIENCE = 120.0  # seconds that a rank waits for another's compilation, before it starts its own
 
 
 def njit(function: Callable[..., Any] | None = None, *, cache: bool = False, **options: Any) -> Any:
@@ -44,15 +49,40 @@ class _Places(caching.CompileResultCacheImpl):
 class _Files(caching.IndexDataCacheFile):
     """Each file is renamed into place whole, and carries a checksum against later damage."""
 
+    _lock: IO[bytes] | None = None
+
     def save(self, key: Any, data: Any) -> None:
         content = self._dump(data)
         with self._open_for_write(self._path(key)) as file:
             file.write(sha256(content).digest() + content)
 
     def load(self, key: Any) -> Any:
-        with open(self._path(key), "rb") as file:
+        """On a miss the caller compiles, and holds the lock until ``unlock``."""
+        if (data := self._read(key)) is None:
+            self._wait_for_lock(key)
+            if (data := self._read(key)) is not None:
+                self.unlock()
+        return data
+
+    def unlock(self) -> None:
+        if self._lock is not None:
+            self._lock.close()
+
+    def _wait_for_lock(self, key: Any) -> None:
+        self.unlock()
+        self._lock = open(f"{self._path(key)}.lock", "ab")  # noqa: SIM115
+        deadline = time.monotonic() + _PATIENCE
+        while time.monotonic() < deadline:
+            with suppress(BlockingIOError):
+                return fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            if self._read(key) is not None:
+                return
+            time.sleep(0.1)
+
+    def _read(self, key: Any) -> Any:
+        with suppress(OSError), open(self._path(key), "rb") as file:
             checksum, content = file.read(32), file.read()
-        return pickle.loads(content) if sha256(content).digest() == checksum else None
+            return pickle.loads(content) if sha256(content).digest() == checksum else None
 
     def _path(self, key: Any) -> str:
         described = repr((key, self._source_stamp, numba.__version__, __version__))
@@ -73,3 +103,4 @@ class _Cache(caching.FunctionCache):
     def save_overload(self, signature: Any, result: Any) -> None:
         with suppress(Exception):
             super().save_overload(signature, result)
+        self._cache_file.unlock()

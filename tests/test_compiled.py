@@ -30,7 +30,7 @@ def compilations(folder, ranks=None, **env):
 
 
 def test_ranks_share_a_cold_cache_and_a_damaged_file_is_replaced(tmp_path):
-    assert compilations(tmp_path, ranks=3) == [1, 1, 1]
+    assert sum(compilations(tmp_path, ranks=4)) == 3
     files = sorted(tmp_path.glob("__pycache__/*.nbc"))
     assert len(files) == 3
     files[0].write_bytes(files[0].read_bytes()[:500])
