@@ -28,15 +28,13 @@ class IEnKF(KalmanFilter):
         J(w) = ½ |w|² + ½ |L⁻¹(h(M(x₀ + Zᵀw)) − y)|².
 
     Each step runs the model again on members of the current posterior, whose anomalies are (I + Y Yᵀ)^(−½) Z, and
-    reads the sensitivities Y off them. One iteration is the ETKF. With ``tempering``, readings that lie far from the
-    members are first taken in by shares, with one step and one run for each.
+    reads the sensitivities Y off them. One iteration is the ETKF.
     """
 
     stateless: ClassVar[bool] = False
 
     iterations: int = Key(10, ge=1, le=1000)
     tolerance: PositiveFloat = 0.1
-    tempering: int = Key(0, ge=0, le=1000)
 
     def workspace(self, problem: Problem) -> float:
         return super().workspace(problem) + 5 * -(-problem.members // problem.groups) * problem.layout.size
@@ -51,28 +49,9 @@ class IEnKF(KalmanFilter):
         del ensemble.attached[_START], ensemble.attached[_MARK]
 
     def analyse(self, ensemble: Ensemble, batch: Batch, step: Step) -> None:
-        window = _Window(ensemble, step, reruns=self.iterations > 1 or self.tempering > 0)
-        remaining = self._temper(window, ensemble, batch)
-        self._iterate(window, ensemble, batch.tempered(remaining))
+        window = _Window(ensemble, step, reruns=self.iterations > 1)
+        self._iterate(window, ensemble, batch)
         step.notes["model_runs"] = step.notes.get("model_runs", 1) + window.runs
-
-    def _temper(self, window: "_Window", ensemble: Ensemble, batch: Batch) -> float:
-        """Take shares of the readings at which the members' mean square misfit is 1, and return the share left."""
-        remaining = 1.0
-        for _ in range(self.tempering):
-            misfits = batch.misfits(ensemble)
-            mean, spread = misfits.moments(ensemble.weights)
-            square = (mean @ mean + spread @ spread) / len(batch)
-            if not remaining * square > 1.5:
-                break
-            misfits.local /= np.sqrt(square)
-            hessian = Hessian.of_misfits(misfits)
-            move = _Move(-hessian.power(-1, hessian.gradient), hessian)
-            if not window.run(move, ensemble, batch):
-                break
-            window.commit(move)
-            remaining -= 1 / square
-        return remaining
 
     def _iterate(self, window: "_Window", ensemble: Ensemble, batch: Batch) -> None:
         """``ensemble`` always holds the run of ``here``. The last step is taken linearly, with no further run."""
@@ -174,5 +153,5 @@ class _Window:
         self._step.warn(
             "ienkf iteration",
             f"In an iteration of ienkf {cause}, so that analysis ended with a linear step. If this is frequent, "
-            "give the fields bounds, or set filter.tempering.",
+            "give the fields bounds, or lower filter.iterations.",
         )

@@ -150,12 +150,20 @@ class InverseHessian:
             if not unexplained > tolerance**2 or self.pairs == self._memory or self._learn(direction, dual) is None:
                 return unexplained
 
-    def condition(self, draws: Floats, noise: Floats) -> None:
-        """Turn rows drawn from N(0, C) into rows drawn from N(0, H), given standard normal ``noise`` (rows, pairs)."""
-        if self.pairs:
-            shares = noise - self._slabs.products(draws, self.changes)
-            for block, steps in zip(draws, self.steps, strict=True):
-                block += shares @ steps
+    def condition(self, draws: Floats) -> None:
+        """Turn rows z drawn from N(0, C) into rows (I − SᵀρY) z + Sᵀ√ρ ω, which are drawn from N(0, H).
+
+        For ω it takes S C⁻¹ z, whitened. That is standard normal and independent of the first term, as fresh numbers
+        would be, and adds no sampling error of its own.
+        """
+        if not self.pairs:
+            return
+        slabs, duals = self._slabs, self._duals[:, : self.pairs]
+        variances, modes = np.linalg.eigh(slabs.products(duals, self.steps))
+        whitening = modes / np.sqrt(np.maximum(variances, 1e-15 * abs(variances[-1]))) @ modes.T
+        shares = slabs.products(draws, duals) @ whitening - slabs.products(draws, self.changes)
+        for block, steps in zip(draws, self.steps, strict=True):
+            block += shares @ steps
 
     def _apply(self, vector: Floats, whole: bool) -> tuple[Floats, Floats]:
         """H v and its dual; unless ``whole``, without the term SᵀρS, which leaves it conjugate to the steps."""

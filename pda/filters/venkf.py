@@ -39,7 +39,7 @@ class VEnKF(Variational, ModeFilter):
         mode, hessian = self.minimize(prior, batch, step)
         _draw_from_prior(ensemble, mean, background, share, static, step)
         draws = prior.slabs.load()
-        hessian.condition(draws, step.streams.generator("new ensemble").standard_normal((ensemble.size, hessian.pairs)))
+        hessian.condition(draws)
         prior.slabs.store(draws)
         move_to(ensemble, mode)
 
