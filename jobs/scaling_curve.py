@@ -31,10 +31,11 @@ def main(folder: Path) -> None:
     curves = {kind: curve(folder, kind) for kind in ("strong", "weak")}
     if not (rows := curves["strong"] + curves["weak"]):
         sys.exit(f"{folder} holds no finished run of scaling.sbatch.")
+    lines = [list(rows[0]), *(list(row.values()) for row in rows)]
     with open(folder / "scaling.csv", "w", newline="") as file:
-        csv.writer(file).writerows([rows[0].keys(), *(row.values() for row in rows)])
+        csv.writer(file).writerows(lines)
     print("Seconds a cycle:")
-    for line in (rows[0].keys(), *(row.values() for row in rows)):
+    for line in lines:
         print("".join(f"{cell:>12.3g}" if isinstance(cell, float) else f"{cell:>12}" for cell in line))
     figure = Figure(figsize=(7, 4.5), layout="constrained")
     axes = figure.subplots()

@@ -75,7 +75,7 @@ def _mpi_library() -> Path | None:
     """The file that this process has loaded, where the system tells."""
     import psutil
 
-    maps = getattr(psutil.Process(), "memory_maps", list)()
+    maps: list[Any] = getattr(psutil.Process(), "memory_maps", list)()
     return next((path for each in maps if (path := Path(each.path)).name.startswith(("libmpi.", "libmpich."))), None)
 
 

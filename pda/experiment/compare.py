@@ -121,8 +121,8 @@ def _scores_of(setup: Setup) -> list[str]:
     if setup.settings.twin:
         names += [*_ERRORS[::-1], *(f"fields.{f}.{error}" for f in setup.simulator.own.names for error in _ERRORS)]
     if setup.source.most:
-        uses = ("withheld", "assimilated") if setup.settings.observations.withhold else ("assimilated",)
-        uses += tuple(f"stations.{name}" for name in setup.source.names.stations)
+        uses = ["withheld", "assimilated"] if setup.settings.observations.withhold else ["assimilated"]
+        uses += [f"stations.{name}" for name in setup.source.names.stations]
         names += [*(f"{use}.{name}" for use in uses for name in (*_ERRORS, "crps")), "log_likelihood"]
     return names
 

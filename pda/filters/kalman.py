@@ -175,7 +175,8 @@ class KalmanFilter(Filter):
             elif update is not None:
                 differences = block - block[0]
                 block += update[0] @ (differences if update[1] is None else update[1] @ differences)
-            anomalies, growth = centre(block, weights)[1], factor - 1.0
+            anomalies = centre(block, weights)[1]
+            growth: Any = factor - 1.0
             if prior_spread is not None:
                 growth = factor * relaxation_factors(anomalies, weights, prior_spread[columns], self.relaxation) - 1
             growth = growth * (reach(columns) > 0)

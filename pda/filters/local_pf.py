@@ -17,7 +17,6 @@ from pda.parallel.matrix import centre
 from pda.state.arrays import Floats
 
 _DONORS = 8
-_WIDENING = 0.7  # chosen on Lorenz-96, with 10 to 100 members
 
 
 class LocalPF(LikelihoodFilter):
@@ -28,7 +27,7 @@ class LocalPF(LikelihoodFilter):
     and is then moved to equal weights by the monotone transport, which changes smoothly from place to place as
     copying members would not. β ≤ 1 keeps an effective size of ``least_effective`` times N. Last, a share
     ``jitter`` of each anomaly is exchanged for a random combination of others, since transport alone never changes
-    the members' order, and the anomalies grow by ``inflation``, by default the more, the more uneven the weights were.
+    the members' order, and the anomalies are multiplied by ``inflation``.
     """
 
     localization: Localization | None = None
@@ -74,21 +73,30 @@ class LocalPF(LikelihoodFilter):
             rows = np.flatnonzero((found.strongest > 0) | weighted)
             weights, effective = tempered_weights(prior, logs[rows], self.least_effective * ensemble.size)
             sizes[columns.start + rows] = effective * (found.strongest[rows] > 0)
-            moved = transport(np.ascontiguousarray(block.T[rows]), weights)
-            growth = self._growth(weights, found.strongest[rows]) * (columns.start + rows < ensemble.present.stop)
+            values, tapers = np.ascontiguousarray(block.T[rows]), found.strongest[rows]
+            moved = transport(values, weights)
+            growth = (
+                (self._factors(values, moved, weights) - 1) * tapers * (columns.start + rows < ensemble.present.stop)
+            )
             updated = block.copy()
-            updated[:, rows] = _refreshed(moved.T, mixing, self.jitter * found.strongest[rows], growth)
+            updated[:, rows] = _refreshed(moved.T, mixing, self.jitter * tapers, growth)
             return updated
 
         ensemble.map_blocks(update)
         make_equal(ensemble, step)
         _note_sizes(ensemble, sizes, step)
 
-    def _growth(self, weights: Floats, tapers: Floats) -> Floats:
-        """The inflation, less 1. √(Σw² − 1/N) is the sampling error that the weights add to a mean, in spreads."""
+    def _factors(self, before: Floats, after: Floats, weights: Floats) -> Floats | float:
+        """The inflation. By default it undoes as much of the change in spread as sampling error could explain.
+
+        √(Σw² − 1/N) is the error that the weights add to a mean, in spreads. A value that the readings say nothing
+        about thus keeps its spread, where a fixed factor would grow it without end.
+        """
         if self.inflation is not None:
-            return (self.inflation - 1) * tapers
-        return _WIDENING * tapers * np.sqrt(np.square(weights - 1 / weights.shape[1]).sum(axis=1))
+            return self.inflation
+        most = 1 + np.sqrt(np.square(weights - 1 / weights.shape[1]).sum(axis=1))
+        spread = after.std(axis=1)
+        return np.clip(before.std(axis=1) / np.where(spread > 0, spread, 1), 1 / most, most)
 
 
 def _refreshed(block: Floats, mixing: Callable[[Floats], Floats], shares: Floats, growth: Floats) -> Floats:

@@ -5,6 +5,7 @@ of Y Yᵀ = U diag(variances) Uᵀ. No weight is ever divided by, so a member ma
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -77,11 +78,10 @@ def compress(misfits: MemberMatrix, rows_of: BlockFunction) -> Floats:
 
     It comes from QR factors, which lose half as many digits as the products do. Every rank does all the work.
     """
-    factor = None
+    factor: Any = None
     for block, columns in gathered_blocks(misfits):
         rows = rows_of(block, columns).T
         factor = np.linalg.qr(rows if factor is None else np.concatenate([factor, rows]), mode="r")
-    assert factor is not None
     return factor.T
 
 

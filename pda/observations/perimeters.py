@@ -1,6 +1,7 @@
 """Fire perimeters in GeoJSON, as readings of the burned share of each cell."""
 
 import json
+import logging
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -21,6 +22,7 @@ from pda.state.fields import Field
 from pda.state.grids import Grid
 from pda.state.maps import DEGREES, converter, geo_library
 
+log = logging.getLogger("pda")
 _TIME_NAMES = ("time", "time_iso", "datetime", "date_time", "timestamp", "date")
 _SAMPLES, _STRIDE = 21, 13  # a Fibonacci lattice in each cell, which favours no direction of an edge
 
@@ -78,8 +80,10 @@ def read_perimeters(settings: PerimeterSettings, fields: dict[str, Field], clock
     tables = []
     for time, outline in used:
         require_overlap(outline, grid, settings.file, prefix + "file")
-        shares = burned_share(outline, grid).ravel()[cells]
-        tables.append(as_readings(shares, grid.positions(cells), name, time, settings.error, settings.file))
+        shares = burned_share(outline, grid).ravel()
+        if (inside := shares.sum() * np.prod(grid.spacing) / outline.area.area) < 0.95:
+            log.warning(f"only {inside:.0%} of the perimeter at {outline.time} lies on the grid. Use a larger grid.")
+        tables.append(as_readings(shares[cells], grid.positions(cells), name, time, settings.error, settings.file))
     return Readings.join(tables)
 
 
@@ -249,7 +253,7 @@ def _time(given: Any, name: str, settings: PerimeterSettings, where: str, prefix
         reason = error.message if isinstance(error, InputError) else "is no time that can be read"
         raise InputError(
             f"{where}: {name} = {given!r:.60} {reason}. Write it as 2024-08-30T21:14:00, or give the "
-            'date_format of observations.perimeters, such as "%m/%d/%Y %H:%M".',
+            f'key {prefix}date_format, such as "%m/%d/%Y %H:%M".',
             prefix + "file",
         ) from None
     return (

@@ -178,7 +178,8 @@ def _figure(comparison: Comparison) -> Any:
     for height, row in enumerate(rows):
         colour, mean = "#d6301d" if row is comparison.best else "#2166ac", row.mean()
         if mean.value is not None:
-            axes.plot([trial.score for trial in row.sound.values()], [height] * len(row.sound), "|", color="#9aa0a8")
+            seeds = np.array([trial.score for trial in row.sound.values()])
+            axes.plot(seeds, [height] * len(seeds), "|", color="#9aa0a8")
             axes.errorbar(mean.value, height, xerr=mean.margin, fmt="o", color=colour, capsize=3, markersize=5)
         lost = ", ".join(f"{n} {what}" for n, what in ((row.diverged, "diverged"), (row.failed, "failed")) if n)
         axes.text(1.01, height, lost, transform=axes.get_yaxis_transform(), va="center", color="#a01c13")

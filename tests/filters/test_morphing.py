@@ -96,6 +96,12 @@ def test_a_function_of_the_field_is_not_taken_for_its_image():
         bumps({"name": "morphing", "data": "image"}, observations={"function": "square"})
 
 
+def test_an_image_key_that_had_no_effect_is_reported():
+    assert "filter.position_error had no effect" in str(
+        bumps({"name": "morphing", "position_error": 2}, {"stride": 6}).summary
+    )
+
+
 def test_an_image_in_batches_is_still_one_image():
     whole, cut = (bumps({"name": "morphing"}, observations=table).members for table in ({}, {"batch_size": 50}))
     assert np.array_equal(whole, cut)

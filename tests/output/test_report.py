@@ -141,6 +141,14 @@ def test_readings_that_walk_away_are_a_drift_and_a_bias(tmp_path):
     _, found = judged(run(experiment, tmp_path / "out"))
     assert found["Drift"].level == Level.BAD
     assert "above the forecast" in found["Bias"].text
+    assert found["Stability"].level >= Level.DOUBT
+
+
+def test_a_fire_gets_its_fire_lines(tmp_path):
+    small = {"model.nx": 64, "model.dx": 16.0, "ensemble.size": 3, "time.end": 60.0, "filter": {"name": "none"}}
+    page = report(run(ROOT / "pda/examples/fire.toml", tmp_path, **small, **{"output.fields": ["fuel"]}))
+    assert "fire" in page.sections
+    assert any(source.startswith("data:image/png") for source in page.images.values())
 
 
 def test_rejected_readings_are_counted_and_drawn_in_a_dated_run(tmp_path):

@@ -18,6 +18,7 @@ from pda.filters.localization.kernels import add_to_tile, tile_anomalies
 from pda.filters.localization.tiles import TILE
 from pda.state.arrays import Floats, Ints
 
+_intrinsic: Any = intrinsic  # callers leave out the first argument, which its stubs do not know
 _TOLERANCE = 1e-11
 _ROWS = 4  # of a product, that are kept in registers together
 
@@ -131,7 +132,7 @@ def _summed(
     return total
 
 
-@intrinsic
+@_intrinsic
 def _multiply_rows(typing: Any, out: Any, row: Any, left: Any, down: Any, along: Any, depth: Any, right: Any) -> Any:
     """out[r, :] = Σₖ left.flat[r · down + k · along] · right[k, :] for _ROWS rows from ``row``, and k below ``depth``.
 

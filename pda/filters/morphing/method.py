@@ -21,6 +21,7 @@ from pda.state.fields import Field, Layout
 from pda.state.grids import Grid
 
 _INNER = "filter.inner"
+_IMAGE_KEYS = {"position_error", "model_position_error", "residual_error", "gradient_error", "independent_readings"}
 
 
 class Morphing(Filter):
@@ -95,6 +96,12 @@ class Morphing(Filter):
         stations = batch if image is None else without(batch, image.rows)
         if image is not None:
             self._analyse_image(frame, image, batch, step, last=not len(stations))
+        elif idle := sorted(self.model_fields_set & _IMAGE_KEYS):
+            step.warn(
+                "morphing without an image",
+                f"The readings were taken as stations, so filter.{idle[0]} had no effect. If they are a coarse "
+                'image, set filter.data = "image".',
+            )
         if len(stations):
             self._analyse_stations(frame, stations, step)
         frame.restore(ensemble, step)

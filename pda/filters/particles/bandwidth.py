@@ -1,8 +1,8 @@
 """A kernel bandwidth that does not blur separate modes into one.
 
 Silverman's rule takes the ensemble for one Gaussian, so the distance between two modes widens its kernels. Here
-the rule is narrowed by the square of how much more densely the members lie than a Gaussian's would, along the leading principal
-axes of the state and of the predicted readings.
+the rule is narrowed by the square of how much more densely the members lie than a Gaussian's would, along the
+leading principal axes of the state and of the predicted readings.
 """
 
 import numpy as np

@@ -1,8 +1,8 @@
 """Turning weighted members into equal ones, value by value, by the least movement."""
 
 import numpy as np
-from numba import njit
 
+from pda.compiled import njit
 from pda.state.arrays import Floats, Ints
 
 _HALVINGS = 24

@@ -89,7 +89,11 @@ def _behind_perimeter(given: Fire2DSettings, grid: MapGrid, x: Floats, y: Floats
     """The state that a steady front leaves: no fuel inside the perimeter, and heat that fades inward."""
     from pda.observations.perimeters import PerimeterSettings, depth_inside, read_outlines, require_overlap
 
-    settings = PerimeterSettings(file=given.perimeter_file or "", time_property=given.perimeter_time_property)
+    settings = PerimeterSettings(
+        file=given.perimeter_file or "",
+        time_property=given.perimeter_time_property,
+        date_format=given.perimeter_date_format,
+    )
     outlines = read_outlines(settings, grid, "model.perimeter_", dated=given.perimeter_time is not None)
     time = given.perimeter_time
     if isinstance(time, date) and not isinstance(time, datetime):

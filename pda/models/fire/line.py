@@ -3,10 +3,10 @@
 from typing import Any, Self
 
 import numpy as np
-from numba import njit
 from pydantic import Field as Key
 from pydantic import NonNegativeFloat, PositiveFloat, model_validator
 
+from pda.compiled import njit
 from pda.errors import InputError
 from pda.models.fire.settings import step_count
 from pda.operators.domain import Domain

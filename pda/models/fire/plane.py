@@ -4,8 +4,8 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numba import njit
 
+from pda.compiled import njit
 from pda.errors import InputError
 from pda.models.fire.landscape import fuel_load, lit_state
 from pda.models.fire.settings import Fire2DSettings, step_count

@@ -61,6 +61,7 @@ class Fire2DSettings(Settings):
     perimeter_file: str | None = None
     perimeter_time: float | datetime | date | None = None
     perimeter_time_property: str | None = None
+    perimeter_date_format: str | None = None
     spin_up: NonNegativeFloat = 0.0
 
     temperature_spread: NonNegativeFloat = 5.0
@@ -76,7 +77,7 @@ class Fire2DSettings(Settings):
             raise InputError(f"{self.nx} × {self.ny or self.nx} cells are over the limit, {MAX_CELLS}.", "model.nx")
         if self.crs and self.centre:
             raise InputError("centre makes a projection of its own: leave out crs, or centre.", "model.crs")
-        for key in ("perimeter_time", "perimeter_time_property"):
+        for key in ("perimeter_time", "perimeter_time_property", "perimeter_date_format"):
             if getattr(self, key) is not None and self.perimeter_file is None:
                 raise InputError("this needs a perimeter_file; add one, or leave it out.", f"model.{key}")
         if self.noise_length and not self.spread_noise:

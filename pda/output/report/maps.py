@@ -12,6 +12,7 @@ from pda.output.report.run import WITHHELD_FATE, Run, every
 from pda.state.arrays import Floats
 
 _MOST_FIELDS, _MOST_CELLS, _MOST_DOTS, _FEW = 6, 300, 4000, 4
+_MOST_READ = 1e7  # values in the rows of a field over time: a strided read still passes over them all
 _MASKED = "#c9ccd1"
 
 
@@ -56,7 +57,7 @@ def fields(run: Run) -> Iterator[Html]:
     yield note(f"Maps and profiles show the analysis at {run.when(run.field_times('analysis')[-1])}.")
     for name in stored[:_MOST_FIELDS]:
         view = _View(run, name)
-        yield tag("h3", f"{name} ({view.facts['units']})" if view.facts["units"] else name)
+        yield tag("h3", f"{name} ({view.facts['units']})" if view.facts["units"] not in ("", "1", None) else name)
         yield from _maps(view) if len(view.shape) == 2 or view.is_scattered else _curves(view)
     if len(stored) > _MOST_FIELDS:
         yield note(f"result.nc has {len(stored) - _MOST_FIELDS} more fields.")
@@ -67,13 +68,13 @@ def _curves(view: _View) -> Iterator[Html]:
     keys = [("line", ANALYSIS, "analysis"), ("band", ANALYSIS, "± 2 spreads")]
     keys += [("dashed", TRUTH, "truth")] * ("truth" in run.file)
     yield legend(*keys, *[("dashed", FREE, "without assimilation")] * bool(run.free))
-    rows = every(len(run.field_times("analysis")), MOST_POINTS)
+    rows = every(len(run.field_times("analysis")), int(np.clip(_MOST_READ / np.prod(view.shape), 12, MOST_POINTS)))
     times = run.moments(run.field_times("analysis")[rows])
     if np.prod(view.shape) <= _FEW:
         history = [None if each is None else each.reshape(len(times), -1) for each in _estimates(view, rows)]
         yield grid(
             _curve(drawing.time_axes(times), times, [h if h is None else h[:, i] for h in history], f"Value {i}")
-            for i in range(history[0].shape[1])
+            for i in range(int(np.prod(view.shape)))
         )
         return
     label, x = view.axis(0)

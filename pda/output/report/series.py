@@ -14,7 +14,7 @@ _MOST_PARAMETERS, _MOST_BARS, _MOST_MEMBERS = 12, 25, 100_000
 
 
 def _chart(run: Run, caption: str, *curves: tuple[Floats, str, str], level: float | None = None) -> Html:
-    """Curves of (a value a cycle, colour, line style). Long ones are averaged, so that no spike is skipped."""
+    """Curves of (a value a cycle, colour, line style). Long ones are averaged over runs of cycles."""
     curves = tuple(curve for curve in curves if np.isfinite(curve[0]).any())
     if not curves:
         return Html()
@@ -27,7 +27,7 @@ def _chart(run: Run, caption: str, *curves: tuple[Floats, str, str], level: floa
     if level is not None:
         axes.axhline(level, color=FREE, linewidth=0.8)
     low, high = axes.dataLim.intervaly
-    if low > 0 and high > 100 * low:
+    if low > 0 and high > 20 * min(np.nanmedian(values) for values, _, _ in curves):
         axes.set_yscale("log")
         axes.yaxis.set_major_formatter("{x:g}")
         axes.minorticks_off()
@@ -116,7 +116,8 @@ def ranks(run: Run) -> Iterator[Html]:
     counts = np.array(run.summary["rank_histogram"], dtype=float)
     if not counts.sum():
         return
-    starts = np.linspace(0, len(counts), min(len(counts), _MOST_BARS) + 1).round().astype(int)
+    bars = min(len(counts), _MOST_BARS, max(int(counts.sum()) // 20, 5))
+    starts = np.linspace(0, len(counts), bars + 1).round().astype(int)
     heights = np.add.reduceat(counts, starts[:-1]) / np.diff(starts) / counts.mean()
     axes = drawing.new_axes("share of the members below the reading")
     axes.stairs(heights, starts / len(counts), fill=True, color=FORECAST, alpha=0.7)
@@ -133,7 +134,9 @@ def seconds(run: Run) -> Iterator[Html]:
         [name, value, f"{value / total:.0%}", tag("span", class_="bar", style=f"width:{200 * value / total:.0f}px")]
         for name, value in sorted(spent.items(), key=lambda pair: -pair[1])
     ]
-    yield note(f"{total:,.1f} s on the first of {run.summary['ranks']} rank(s), its waits for the others included.")
+    count = run.summary["ranks"]
+    whose = f", on the first of {count} ranks, with its waits for the others" * (count > 1)
+    yield note(f"{total:,.1f} s in all{whose}.")
     yield table(["Part", "Seconds", "Share", ""], rows)
 
 

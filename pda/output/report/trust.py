@@ -61,11 +61,17 @@ def _progress(run: Run) -> Iterator[Finding]:
 
 
 def _spread(run: Run) -> Iterator[Finding]:
-    error, spread = run.summary.get("analysis_rmse"), run.summary.get("analysis_spread")
-    if error is None or spread is None:
+    """Of the field that is most too sure of itself: in the whole state, large units would hide the others."""
+    pairs = {name: (own.get("analysis_rmse"), own["analysis_spread"]) for name, own in run.summary["fields"].items()}
+    pairs = {name: pair for name, pair in pairs.items() if None not in pair}
+    still = 1e-12  # a field that all members and the truth share has only rounding for its spread and error
+    ratios = {name: (error + still) / (spread + still) for name, (error, spread) in pairs.items()}
+    if not ratios:
         return
-    ratio = error / spread if spread else np.inf if error else 1.0
-    text = f"The analysis is {number(error)} from the truth (RMS), and its spread claims {number(spread)}. "
+    name = max(ratios, key=ratios.__getitem__)
+    (error, spread), ratio = pairs[name], ratios[name]
+    subject = f"The analysis of {name}, the worst field in this," if len(ratios) > 1 else "The analysis"
+    text = f"{subject} is {number(error)} from the truth (RMS), and its spread claims {number(spread)}. "
     if ratio > 1.5:
         level, meaning = _grade(ratio, 1.5, 3), "The ensemble is too sure of itself. " + _WIDEN * (not run.is_free)
     elif ratio < 1 / 3:
@@ -88,6 +94,10 @@ def _chi_square(run: Run) -> Iterator[Finding]:
         text = f"Reading by reading, χ² is {number(apart)}, where 1 is expected. Taken together it is {number(chi2)}: "
         text += "the spread has the right size, but too few members or patterns to span the misfits. "
         text += "Try localization, or more members." * (level == Level.DOUBT)
+    elif chi2 > max(2, chance) and run.summary["filter"] == "morphing":
+        level = Level.DOUBT
+        text = f"χ² is {number(chi2)} a reading, where 1 is expected. It compares cell by cell, so a sharp front that "
+        text += "is slightly out of place makes it large. Judge this filter by where the fronts lie."
     elif chi2 > max(2, chance):
         level = _grade(chi2, 2, max(5, 2 * chance))
         text += "further from the forecast than its spread and their errors allow. Check their errors and units. "

@@ -9,8 +9,8 @@ T, in cells, into a move among those samples. ``weights`` multiply the means of 
 """
 
 import numpy as np
-from numba import njit
 
+from pda.compiled import njit
 from pda.state.arrays import Floats
 from pda.state.registration.lattice import blend, locate, pinched_nodes
 

@@ -6,8 +6,8 @@ its values at the edge. Images here have at least two rows and two columns.
 """
 
 import numpy as np
-from numba import njit
 
+from pda.compiled import njit
 from pda.state.arrays import Bools, Floats
 
 _SLACK = 1e-9  # a point this near to a lattice cell counts as inside it
