@@ -10,8 +10,8 @@ black k−1, k, k−s−1, k+s for red k, and red k, k+1, k−s, k+s+1 for black
 """
 
 import numpy as np
-from numba import njit
 
+from pda.compiled import njit
 from pda.state.arrays import Floats
 
 # Sums may be reordered into vector lanes, which is done alike in every call. NaN keeps its meaning.

@@ -10,8 +10,8 @@ from math import prod
 from typing import Any
 
 import numpy as np
-from numba import njit
 
+from pda.compiled import njit
 from pda.errors import InputError
 from pda.operators import petsc_support
 from pda.parallel.communicator import mpi

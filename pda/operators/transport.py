@@ -7,8 +7,8 @@ Both change the field's own cells in place, fill its halo themselves, and have n
 from math import ceil
 
 import numpy as np
-from numba import njit
 
+from pda.compiled import njit
 from pda.operators.domain import Domain
 from pda.state.arrays import Floats
 

@@ -9,8 +9,9 @@ cells is never used.
 from typing import Any
 
 import numpy as np
-from numba import njit, uint64
+from numba import uint64
 
+from pda.compiled import njit
 from pda.state.arrays import Bools, Floats
 
 _compiled = njit(cache=True, error_model="numpy", fastmath={"contract"})
