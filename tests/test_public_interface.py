@@ -17,6 +17,11 @@ SIGNATURES = {
     "Grid": "nx, ny=None, dx=1.0, dy=None, x0=0.0, y0=0.0, periodic=False",
     "Points": "coordinates, spherical=False",
     "SmoothField": "grid, length, part=None",
+    "Warp": "grid, nodes",
+    "register": "image, template, grid=None, *, start=None, shift_weight=0.0001, strain_weight=0.01, node_spacing=4.0",
+    "morph": "image, template, warp, fraction",
+    "optimal_filter": "times, values, error, *, kappa=0.7, initial_mean=1.0, initial_spread=0.31622776601683794, "
+    "start=0.0, drift=None, bounds=(-3.0, 3.0), points=601",
     "InputError": "message, key=None",
 }
 

@@ -4,8 +4,6 @@ Each of K iterations runs the members through the record, and then assimilates a
 initial members, with R multiplied by K. For a linear model that is the exact posterior.
 """
 
-import logging
-from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -21,7 +19,6 @@ from pda.parallel.ensemble import Ensemble
 from pda.parallel.matrix import MemberMatrix
 from pda.state.arrays import Floats
 
-log = logging.getLogger("pda")
 _START, _PREDICTED = "calibration/start", "calibration/predicted"
 
 
@@ -42,15 +39,13 @@ def _no_second_prediction(states: Floats) -> Floats:
     raise InputError("this filter predicts the readings twice in an analysis; use enkf, etkf or letkf.", "calibration")
 
 
-def calibrate(setup: Setup, ensemble: Ensemble, first: Step, forecaster: Forecaster, iterations: int) -> Iterator[int]:
-    """Update the initial ensemble in place, yielding after each iteration."""
-    for iteration in range(iterations):
-        step = first.stage(f"calibration {iteration}")
-        if (record := _run_through(setup, ensemble, first, step, forecaster)) is not None:
-            setup.filter.assimilate(ensemble, [record.tempered(1 / iterations)], step)
-            with setup.ranks.world.together():
-                setup.simulator.constrain(ensemble.local)
-        yield iteration
+def calibrate(setup: Setup, ensemble: Ensemble, first: Step, forecaster: Forecaster, iteration: int) -> None:
+    """One iteration, which updates the initial ensemble in place."""
+    step = first.stage(f"calibration {iteration}")
+    if (record := _run_through(setup, ensemble, first, step, forecaster)) is not None:
+        setup.filter.assimilate(ensemble, [record.tempered(1 / setup.calibrations)], step)
+        with setup.ranks.world.together():
+            setup.simulator.constrain(ensemble.local)
 
 
 def _run_through(setup: Setup, ensemble: Ensemble, first: Step, stage: Step, forecaster: Forecaster) -> _Record | None:

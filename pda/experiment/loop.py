@@ -31,13 +31,6 @@ def start(setup: Setup, keeps_rows: bool) -> Cycler:
     step = cycler.step(begin).stage("start")
     setup.source.start(step)
     setup.filter.start(cycler.ensemble, step)
-    if setup.settings.calibration and not setup.is_free:
-        iterations = setup.settings.calibration.iterations
-        for iteration in calibrate(setup, cycler.ensemble, cycler.step(begin), cycler.forecaster, iterations):
-            cycler.take_news(step)
-            if setup.ranks.world.is_root:
-                log.info(f"Calibration: iteration {iteration + 1} of {iterations} is done.")
-        cycler.lap("calibration")
     cycler.take_news(step)
     return cycler
 
@@ -50,6 +43,11 @@ def run_cycles(cycler: Cycler, store: Store | None, control: Control) -> bool:
     control.on_cycle(name, progress.cycles, planned, progress.time)
     cycler.lap(None)
     try:
+        while progress.calibrations < setup.calibrations:
+            began = perf_counter()
+            _calibrate_once(cycler)
+            if keeper and keeper.after_cycle(perf_counter() - began):
+                return False
         while progress.cycles < planned:
             began = perf_counter()
             cycler.cycle()
@@ -62,6 +60,17 @@ def run_cycles(cycler: Cycler, store: Store | None, control: Control) -> bool:
     finally:
         cycler.forecaster.watchdog.close()
     return True
+
+
+def _calibrate_once(cycler: Cycler) -> None:
+    setup, progress = cycler.setup, cycler.progress
+    step = cycler.step(progress.time)
+    calibrate(setup, cycler.ensemble, step, cycler.forecaster, progress.calibrations)
+    cycler.take_news(step)
+    progress.calibrations += 1
+    if setup.ranks.world.is_root:
+        log.info(f"Calibration: iteration {progress.calibrations} of {setup.calibrations} is done.")
+    cycler.lap("calibration")
 
 
 class _Keeper:

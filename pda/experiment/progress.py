@@ -16,6 +16,7 @@ class Progress:
     time: float
     last_analysis: float
     cycles: int = 0
+    calibrations: int = 0
     failed_members: int = 0
     failures: list[dict[str, Any]] = field(default_factory=list)
     warnings: dict[str, dict[str, Any]] = field(default_factory=dict)

@@ -16,7 +16,6 @@ log = logging.getLogger("pda")
 
 #: Keys that may differ on a restart. The readings themselves are compared, not the way to them.
 _FREE = (
-    "checkpoint",
     "failures",
     "time.end",
     "time.forecast_every",
@@ -68,7 +67,7 @@ def find_checkpoint(setup: Setup, folder: Folder, now: dict[str, Any]) -> dict[s
             continue
         state = manifest["state"]
         _check_same(state["identity"], now)
-        if cycles <= len(setup.source.times) and state["digest"] == setup.source.digest(cycles):
+        if cycles <= len(setup.source.times) and state["digest"] == setup.digest(cycles):
             for message in damaged if world.is_root else ():
                 log.warning(f"{message} Going back to the checkpoint after {cycles} cycles.")
             return manifest
@@ -89,6 +88,8 @@ def _has_history(folder: Folder, cycles: int) -> bool:
             with open_hdf5(piece.path) as file:
                 if len(file["diagnostics/cycle"]) < piece.last - piece.first:
                     return False
+                if piece.path != folder.result:
+                    history.read_through(file)
     except (OSError, KeyError):
         return False
     return history.is_whole(pieces, cycles)
@@ -108,6 +109,8 @@ def _changed_data(setup: Setup, time: float) -> InputError:
     end = setup.source.clock.end
     if end is not None and end < time:
         return InputError(f"{end:g} is before the checkpoint's time, {time:g}. {_MEND}", "time.end")
+    if setup.calibrations:
+        return InputError(f"it fits the whole record, and the readings have changed since. {_MEND}", "calibration")
     return InputError(
         f"the readings up to the checkpoint's time, {time:g}, are not those that it was made with; "
         f"only later ones may be added. {_MEND}",

@@ -43,9 +43,21 @@ class Setup:
     def is_free(self) -> bool:
         return self.settings.filter["name"] == "none"
 
+    @property
+    def calibrations(self) -> int:
+        """The iterations of ES-MDA that come before the cycles."""
+        return 0 if self.is_free or self.settings.calibration is None else self.settings.calibration.iterations
+
+    def digest(self, cycles: int) -> int:
+        """A checksum of all the readings that the run has used after this many cycles."""
+        if self.calibrations:  # the last window is never settled
+            with_readings = self.source.settled + (self.settings.observations.window is not None)
+            cycles = max(cycles, min(with_readings, len(self.source.times)))
+        return self.source.digest(cycles)
+
     def resolved(self) -> dict[str, Any]:
-        """The experiment with its defaults filled in, as plain JSON values."""
-        tables = self.settings.model_dump(exclude_none=True)
+        """The experiment with its defaults filled in, as plain JSON values. [checkpoint] changes no result."""
+        tables = self.settings.model_dump(exclude_none=True, exclude={"checkpoint"})
         tables["filter"] = {"name": self.settings.filter["name"], **self.filter.describe()}
         tables["ensemble"]["size"] = self.problem.members
         tables["parameters"].update({n: p.model_dump(exclude_none=True) for n, p in self.simulator.parameters.items()})

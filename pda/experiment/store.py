@@ -31,7 +31,7 @@ class Store:
         self.keeps_rows = setup.ranks.across.is_root
         self._identity = self._world.on_root(lambda: identity(setup))
         self._has_header = False
-        self.saved: int | None = None
+        self._saved: int | None = None
 
     def open(self, resume: bool) -> Cycler | None:
         """The run as its checkpoint left it; or None, with the folder cleared for a fresh start."""
@@ -43,7 +43,7 @@ class Store:
                     folder.path.mkdir(exist_ok=True)
                     folder.clear()
             return None
-        self.saved = cycles = manifest["cycles"]
+        self._saved = cycles = manifest["cycles"]
         ensemble = empty_ensemble(self._setup)
         with self._world.together():
             memory = checkpoint.load(folder.checkpoint(cycles), manifest, ensemble)
@@ -66,14 +66,14 @@ class Store:
         """A checkpoint. The two newest are kept, and the last that later readings cannot overtake."""
         self.flush(cycler, status)
         cycles, source = cycler.progress.cycles, self._setup.source
-        if cycles == self.saved:
+        if cycles and cycles == self._saved:  # each iteration of a calibration has a checkpoint at cycle 0
             return
         cycler.progress.seconds = dict(cycler.seconds)
         state: dict[str, Any] = {"identity": self._identity, "settled": source.settled}
         if self._world.is_root:
-            state.update(progress=asdict(cycler.progress), digest=source.digest(cycles))
+            state.update(progress=asdict(cycler.progress), digest=self._setup.digest(cycles))
         checkpoint.save(self.folder, cycles, cycler.ensemble, cycler.memory, state)
-        self.saved = cycles
+        self._saved = cycles
         with self._world.together(), writing(self.folder.checkpoints):
             if self._world.is_root:
                 checkpoint.prune(self.folder, keep=[*self.folder.saved_cycles()[:2], source.settled])

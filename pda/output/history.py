@@ -58,7 +58,7 @@ class History:
             with atomic(path) as sink, h5py.File(sink, "w") as file:
                 for table, columns in self.tables().items():
                     for name, column in columns.items():
-                        dataset = file.create_dataset(f"{table}/{name}", data=column)
+                        dataset = file.create_dataset(f"{table}/{name}", data=column, fletcher32=column.size > 0)
                         if name in self._corners:
                             dataset.attrs["corner"] = self._corners[name]
         self._rows, self._first, self.size_in_bytes = {}, cycles, 0
@@ -96,6 +96,14 @@ def chain(folder: Folder, cycles: int) -> list[Piece]:
     if earlier and folder.result.exists():
         found.insert(0, Piece(0, earlier, 0, folder.result))
     return found
+
+
+def read_through(piece: Any) -> None:
+    """HDF5 raises OSError at a chunk of the open file whose checksum is wrong."""
+    for table in piece.values():
+        for column in table.values():
+            for chunk in column.iter_chunks() if column.chunks else ():
+                column[chunk]
 
 
 def is_whole(found: list[Piece], cycles: int) -> bool:

@@ -135,6 +135,32 @@ def test_a_spent_budget_stops_the_run_but_lets_it_gain_a_cycle(tmp_path):
     assert [(r.summary["cycles"], r.finished) for r in results] == [(1, False), (2, False), (3, False), (4, True)]
 
 
+def test_a_calibration_is_resumed_after_any_iteration_but_not_with_more_readings(tmp_path):
+    experiment = {**twin(end=2.0), "calibration": {"iterations": 3}}
+    pda.run_experiment(experiment, tmp_path / "whole")
+    hurried = {"checkpoint.stop_after": 1e-6}
+    results = [pda.run_experiment(experiment, tmp_path / "parts", overrides=hurried, resume=True) for _ in range(5)]
+    assert [result.summary["cycles"] for result in results] == [0, 0, 0, 1, 2]
+    assert stored(tmp_path / "parts") == stored(tmp_path / "whole")
+    with pytest.raises(pda.InputError, match="calibration: it fits the whole record"):
+        pda.run_experiment(experiment, tmp_path / "parts", overrides={"time.end": 3.0}, resume=True)
+
+
+def test_a_flipped_bit_in_the_record_is_found(tmp_path, caplog):
+    pda.run_experiment(twin(), tmp_path / "whole")
+    for _ in range(2):
+        pda.run_experiment(twin(), tmp_path / "parts", overrides={"checkpoint.stop_after": 1e-6}, resume=True)
+    piece = max((tmp_path / "parts/.history").glob("[0-9]*.h5"))
+    with h5py.File(piece) as file:
+        offset = file["analysis/state_mean"].id.get_chunk_info(0).byte_offset
+    content = bytearray(piece.read_bytes())
+    content[offset] ^= 1
+    piece.write_bytes(content)
+    pda.run_experiment(twin(), tmp_path / "parts", resume=True)
+    assert "Going back to the checkpoint after 1 cycles" in caplog.text
+    assert stored(tmp_path / "parts") == stored(tmp_path / "whole")
+
+
 def test_two_runs_cannot_write_one_folder(tmp_path, monkeypatch):
     monkeypatch.setattr("pda.output.folder._DYING_RANKS", 0.0)
     lock = Lock(tmp_path)
