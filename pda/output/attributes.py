@@ -31,6 +31,10 @@ _LONG_NAMES = {
     "line": "line in the source file; 0 if none",
     "fate": "what became of the reading",
 }
+ON_A_SPHERE = {
+    "lon": {"standard_name": "longitude", "units": "degrees_east"},
+    "lat": {"standard_name": "latitude", "units": "degrees_north"},
+}
 _STATISTICS = {"mean": "mean", "spread": "standard_deviation"}
 
 

@@ -92,7 +92,11 @@ def checksum(path: Path | str) -> int:
 
 
 def open_hdf5(path: Path) -> Any:
-    """For reading. Files are replaced and never changed, so they need no lock, which cluster disks may lack."""
+    """For reading. Files are replaced and never changed, so they need no lock, which cluster disks may lack.
+
+    HDF5 refuses to open a file that this process holds with another setting of the locks, as the user's own
+    h5py or xarray would. It compares only files of one driver, so pda keeps off the default one.
+    """
     import h5py
 
-    return h5py.File(path, "r", locking=False)
+    return h5py.File(path, "r", driver="stdio", locking=False)

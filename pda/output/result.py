@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from pda import __version__
-from pda.output.attributes import attributes_of, field_of
+from pda.output.attributes import ON_A_SPHERE, attributes_of, field_of
 from pda.output.files import atomic, open_hdf5
 from pda.output.header import Header
 from pda.output.history import TABLES, Piece
@@ -49,7 +49,7 @@ def write_result(
     facts, tables = header.facts, _survey(pieces, header)
     with atomic(path) as sink, h5netcdf.File(sink, "w") as file:
         file.attrs.update(
-            Conventions="CF-1.8",
+            Conventions="CF-1.9",  # the first with 64-bit integers
             title="pda result",
             source=f"pda {__version__}",
             format_version=np.int32(FORMAT_VERSION),
@@ -104,11 +104,11 @@ def _add_grids(group: Any, header: Header, names: Iterable[str], masks: bool = F
                     axis.attrs.update(long_name=dimension[-1], axis=dimension[-1].upper())
         for name in entry.get("coordinates", []):
             variable = group.create_variable(name, dimensions, float, data=header.arrays[name])
-            units = {"lon": "degrees_east", "lat": "degrees_north"}.get(name[-3:])
-            variable.attrs.update({"units": units} if units else {"long_name": name[-1]})
+            variable.attrs.update(ON_A_SPHERE.get(name[-3:], {"long_name": name[-1]}))
         if masks and "mask" in entry:
             mask = group.create_variable(entry["mask"], dimensions, np.int8, data=header.arrays[entry["mask"]])
             mask.attrs.update(flag_values=np.array([0, 1], dtype=np.int8), flag_meanings="no_state state")
+            mask.attrs["long_name"] = "whether a cell has state"
 
 
 def _add_table(file: Any, name: str, table: _Table, header: Header, cycles: int) -> dict[str, Any]:
@@ -145,6 +145,7 @@ def _add_labels(group: Any, name: str, dimension: str, labels: list[str]) -> Non
     import h5py
 
     variable = group.create_variable(name, (dimension,), h5py.string_dtype())
+    variable.attrs["long_name"] = name.replace("_", " ")
     if labels:
         variable[:] = np.array([label.replace("\0", " ").encode(errors="replace") for label in labels], dtype=object)
 

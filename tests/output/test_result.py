@@ -1,5 +1,7 @@
+import fcntl
 import json
 
+import h5netcdf
 import h5py
 import numpy as np
 import pytest
@@ -59,3 +61,31 @@ def test_a_file_that_is_no_result_is_refused(tmp_path):
     (tmp_path / "result.nc").write_text("hello")
     with pytest.raises(pda.InputError, match="not a whole result"):
         pda.open_result(tmp_path)
+
+
+def test_a_result_opens_again_while_the_user_holds_it_open(tmp_path):
+    result = pda.run_experiment(twin(), tmp_path)
+    with pda.open_result(tmp_path) as first, h5py.File(tmp_path / "result.nc"), pda.open_result(tmp_path) as second:
+        assert result["time"].tolist() == first["time"].values.tolist() == second["time"].values.tolist()
+
+
+def test_reading_a_result_takes_no_lock(tmp_path):
+    result = pda.run_experiment(twin(), tmp_path)
+    with open(tmp_path / "result.nc") as held:
+        fcntl.flock(held, fcntl.LOCK_EX)
+        assert result["time"].tolist() == [1, 2, 3, 4]
+
+
+def test_the_variables_meet_the_cf_conventions(tmp_path):
+    pda.run_experiment(twin("Tank", method="sir"), tmp_path)
+    with h5netcdf.File(tmp_path / "result.nc") as file:
+        assert file.attrs["Conventions"] == "CF-1.9"  # earlier versions have no 64-bit integers
+        for group in (file, *file.groups.values()):
+            for name, variable in group.variables.items():
+                attributes = variable.attrs
+                assert {"long_name", "standard_name"} & set(attributes), name
+                if name in group.dimensions:
+                    assert "_FillValue" not in attributes and (np.diff(variable[:]) > 0).all()
+                if "flag_values" in attributes:
+                    assert attributes["flag_values"].dtype == variable.dtype
+                    assert len(attributes["flag_values"]) == len(attributes["flag_meanings"].split())
