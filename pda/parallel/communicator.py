@@ -19,6 +19,7 @@ from pda.state.arrays import Floats, Ints
 
 T = TypeVar("T")
 _KEPT_VALUES = 2**20
+_MOST_VALUES = 2**27  # in one message: before MPI 4, counts and displacements are 32-bit integers
 _ALREADY_TOGETHER = nullcontext()
 PATIENCE = 10.0  # seconds that a failing rank waits for the others to fail too, before it ends the job
 
@@ -122,8 +123,9 @@ class Communicator:
         values = np.asarray(values, dtype=float, order="C")
         total = np.empty_like(values)
         self.count_tree(total.nbytes, passes=2)
-        self.raw.Reduce(values, total)
-        self.raw.Bcast(total)
+        for own, summed in zip(_messages(values), _messages(total), strict=True):
+            self.raw.Reduce(own, summed)
+            self.raw.Bcast(summed)
         return total
 
     def join(self, rows: Floats, counts: Ints) -> Floats:
@@ -133,6 +135,13 @@ class Communicator:
         whole = np.empty((int(counts.sum()), *rows.shape[1:]))
         if whole.size:
             self.count_tree(whole.nbytes - rows.nbytes)
+        if whole.size > _MOST_VALUES:
+            shares = np.split(whole, np.cumsum(counts)[:-1])
+            shares[self.rank][...] = rows
+            for rank, share in enumerate(shares):
+                for message in _messages(share):
+                    self.raw.Bcast(message, rank)
+        elif whole.size:
             lengths = counts * (whole.size // len(whole))
             self.raw.Allgatherv(np.ascontiguousarray(rows, dtype=float), [whole, lengths])
         return whole
@@ -148,11 +157,15 @@ class Communicator:
         staged = [array for _, array in targets if add or not array.flags.c_contiguous]
         staged += [array for _, array in sources if not array.flags.c_contiguous]
         buffers = dict(zip(map(id, staged), self._staging(staged), strict=True))
-        requests = [self.raw.Irecv(buffers.get(id(target), target), rank) for rank, target in targets]
+        requests = [
+            self.raw.Irecv(message, rank)
+            for rank, target in targets
+            for message in _messages(buffers.get(id(target), target))
+        ]
         for rank, source in sources:
             if (buffer := buffers.get(id(source), source)) is not source:
                 buffer[...] = source
-            requests.append(self.raw.Isend(buffer, rank))
+            requests += [self.raw.Isend(message, rank) for message in _messages(buffer)]
         _land(outgoing[self.rank], incoming[self.rank], add)
         if requests:
             mpi().Request.Waitall(requests)
@@ -177,10 +190,12 @@ class Communicator:
             return rows if self.is_root else None
         if self.is_root:
             received = np.empty(shape)
-            self.raw.Recv(received, source)
+            for message in _messages(received):
+                self.raw.Recv(message, source)
             return received
         if self.rank == source:
-            self.raw.Ssend(np.ascontiguousarray(rows), 0)
+            for message in _messages(np.ascontiguousarray(rows)):
+                self.raw.Ssend(message, 0)
         return None
 
     def together(self) -> AbstractContextManager[None]:
@@ -242,6 +257,14 @@ class Communicator:
         time.sleep(0.3)  # lets the launcher forward the message before it kills everything
         self.raw.Abort(2 if isinstance(error, InputError) else 1)
         raise SystemExit(1)
+
+
+def _messages(array: Floats) -> Sequence[Floats]:
+    """Views that cover a contiguous array, each short enough for any MPI. They arrive in the order sent."""
+    if array.size <= _MOST_VALUES:
+        return (array,)
+    flat = array.reshape(-1)
+    return [flat[first : first + _MOST_VALUES] for first in range(0, flat.size, _MOST_VALUES)]
 
 
 def _land(values: Floats, target: Floats, add: bool) -> None:
