@@ -58,6 +58,7 @@ def load() -> Any:
         module = lib.ImportPETSc()
     except ImportError as error:
         raise InputError(f"petsc4py cannot be loaded ({error}): {_HOW_TO_GET}.") from None
+    check_scalars(module.ScalarType)
     check_same_mpi(str(module.__file__), world.__file__)
     try:
         init(
@@ -67,6 +68,12 @@ def load() -> Any:
     except module.Error as error:
         raise InputError(f"PETSc did not start with {_options}: {describe(error)}") from None
     return module
+
+
+def check_scalars(kind: type) -> None:
+    """PETSc works in pda's own arrays, so a site's complex or single-precision build cannot be used."""
+    if kind.__name__ != "float64":
+        raise InputError(f"this PETSc is built for {kind.__name__} numbers; load a real, double-precision build.")
 
 
 def check_same_mpi(petsc_file: str, mpi4py_file: str) -> None:
