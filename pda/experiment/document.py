@@ -1,8 +1,10 @@
 """An experiment as the user wrote it: the file's tables, the overrides, and where each key came from."""
 
+import logging
 import os
 import re
 import tomllib
+import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -11,8 +13,11 @@ from typing import Any
 from pda.errors import InputError
 from pda.observations.readers.text import read_text
 
+log = logging.getLogger("pda")
 MAX_BYTES = 16 * 2**20
 DEMO = Path(__file__).parents[1] / "examples" / "dam_break.toml"
+# What word processors and web pages put for spaces, quotes and minus signs.
+_LOOKALIKE = re.compile("[\u00a0\u2000-\u200b\u202f\u3000\u2018\u2019\u201c-\u201e\u2013\u2212]")
 _VARIABLE = re.compile(r"\$\{(\w+)(?::-([^}]*))?\}")
 
 
@@ -34,7 +39,10 @@ class Document:
             raise InputError(f"the experiment file {path} " + ("is no file." if path.exists() else "does not exist."))
         if path.stat().st_size > MAX_BYTES:
             raise InputError(f"{path} is over the limit of {MAX_BYTES >> 20} MiB for an experiment file.")
-        text = re.sub(r"\r\n?", "\n", read_text(str(path)))
+        guesses: list[str] = []
+        text = read_text(path, notes=guesses)
+        if guesses:
+            log.warning(f"{path} is not UTF-8, so its encoding was guessed. If names look wrong, save it as UTF-8.")
         try:
             tables = tomllib.loads(text)
         except RecursionError:
@@ -125,7 +133,9 @@ def _absolute(path: str, folder: Path) -> str:
 
 def _offending_line(text: str, complaint: str) -> str:
     found = re.search(r"at line (\d+)", complaint)
-    line = text.split("\n")[int(found[1]) - 1].strip()[:120] if found else ""
+    line = text.split("\n")[int(found[1]) - 1].strip(" \t")[:120] if found else ""
+    if odd := _LOOKALIKE.search(line):
+        return f" The line is: {line} (it holds a {unicodedata.name(odd[0]).lower()}; type a plain character there)"
     if "\\" in line:
         return f" The line is: {line} (write a path with /, or in 'single quotes')"
     return f" The line is: {line}" if line else ""
