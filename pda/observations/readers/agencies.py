@@ -72,8 +72,14 @@ def read_noaa(text: str, source: Source) -> Found:
     if not options.time_zone and re.search(r"\((LST|LDT)", " ".join(c.heading for c in roles.values())):
         raise InputError(f"{source.path} is in local time; say which zone that is.", "observations.time_zone")
     readings, dated = assemble(table, roles, [Series(value)], source, report_unread=False)
+    if "value" not in roles and (preliminary := table.find("Preliminary")):
+        levels = assemble(table, roles, [Series(preliminary)], source, report_unread=False).readings.value
+        if (unverified := np.isnan(readings.value) & ~np.isnan(levels)).any():
+            readings = replace(readings, value=np.where(unverified, levels, readings.value))
+            source.note(f"{unverified.sum()} levels are not verified yet, so the preliminary ones were read.")
     if (sigma := table.find("Sigma")) and "error" not in roles and options.error is None:
         errors = Numbers([sigma, value], table.separator, options.decimal, options.missing).read(sigma)
-        readings = replace(readings, error=np.where(errors > 0, errors, np.nan))
-        source.note("each reading's error is its Sigma. To use another, set `error`.")
+        if (stated := errors > 0).any():
+            readings = replace(readings, error=np.where(stated, errors, np.median(errors[stated])))
+            source.note("each reading's error is its Sigma, or the median where that is 0 or empty. Or set `error`.")
     return Found(readings, dated)

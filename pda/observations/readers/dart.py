@@ -14,8 +14,10 @@ from pda.observations.readings import Readings
 
 _ORIGIN = microseconds(datetime(1601, 1, 1))
 _MISSING = -888888.0
+_ON_A_SPHERE = re.compile(r"^ *loc(3d|2s) *$", re.MULTILINE)  # in radians; loc3D and loc3Dxyz are Cartesian
 _START = re.compile(r"^ *OBS +\d+ *$", re.MULTILINE)
-Record = tuple[float, float, float, float, float, int, int]  # time, value, error, x, y, kind, line
+_WORST_FLAG = 3  # DART's default input_qc_threshold
+Record = tuple[float, float, float, float, float, float, int, int]  # time, value, error, x, y, flag, kind, line
 
 
 def is_dart(text: str) -> bool:
@@ -25,21 +27,21 @@ def is_dart(text: str) -> bool:
 def read_dart(text: str, source: Source) -> Found:
     """The copy named "observation", with the root of its error variance, at degrees east and north.
 
-    A negative kind -k observes the state's k-th value. Heights and quality flags are not read.
+    A negative kind -k observes the state's k-th value. Heights are not read, and quality flags only counted.
     """
     source.refuse_keys("a DART file", "columns", "separator", "decimal", "date_order", "date_format")
     source.refuse_keys("a DART file", "time_zone", "time_unit")
     head, *blocks = _START.split(text)
-    kinds, copy, count = _header(head, source.path)
+    kinds, copy, flag, count = _header(head, source.path)
     if count != len(blocks):
         raise InputError(f"{source.path} promises {count} observations but holds {len(blocks)}. Was it cut short?")
     records, line = [], head.count("\n") + 1
     for block in blocks:
-        records.append(_record(block, copy, line, source.path))
+        records.append(_record(block, copy, flag, line, source.path))
         line += block.count("\n")
     if not records:
         return Found(Readings.of(0), True)
-    time, value, error, x, y, kind, lines = np.array(records).T
+    time, value, error, x, y, flags, kind, lines = np.array(records).T
     markers = [_MISSING, *(marker for marker in source.options.missing if not isinstance(marker, str))]
     value[np.isin(value, markers)] = nan
     present = {int(k): kinds.get(int(k), f"kind_{k:.0f}") for k in np.unique(kind[kind >= 0])}
@@ -52,35 +54,43 @@ def read_dart(text: str, source: Source) -> Found:
     x[kind < 0] = y[kind < 0] = nan
     places = {"x": x, "y": y, "index": np.where(kind < 0, -kind - 1, -1), "variable": variable}
     readings = Readings.of(len(time), time=time, value=value, error=error, line=lines, variables=tuple(names), **places)
-    if "loc3d" in text:
-        source.note("positions are longitude (0 to 360) and latitude; heights and quality flags were not read.")
+    if _ON_A_SPHERE.search(blocks[0]):
+        source.note("positions are longitude (0 to 360) and latitude; heights were not read.")
+    if poor := np.count_nonzero(keep & (flags > _WORST_FLAG) & ~np.isnan(value)):
+        source.note(
+            f"{poor} observation(s) have an incoming QC above {_WORST_FLAG}, which DART rejects by default, and were "
+            "used. To leave them out, remove them with DART's obs_sequence_tool."
+        )
     return Found(readings[keep], True)
 
 
-def _header(head: str, path: str) -> tuple[dict[int, str], int, int]:
-    """The kinds' names by number, the position of the observed value among the copies, and the count."""
-    sizes = re.search(r"num_copies: *(\d+).*\s+num_obs: *(\d+).*\n", head)
+def _header(head: str, path: str) -> tuple[dict[int, str], int, int | None, int]:
+    """The kinds' names by number, a record's rows of the observed value and of the incoming QC, and the count."""
+    sizes = re.search(r"num_copies: *(\d+) *num_qc: *(\d+)\s+num_obs: *(\d+).*\n", head)
     if not is_dart(head) or not sizes:
         raise InputError(f"{path} is no DART observation sequence: it lacks obs_sequence, num_copies or num_obs.")
     kinds = re.findall(r"^ *(\d+) +(\w+) *$", head[: sizes.start()], re.MULTILINE)
-    copies = [line for line in head[sizes.end() :].lower().split("\n") if line.strip()][: int(sizes[1])]
+    labels = [line for line in head[sizes.end() :].lower().split("\n") if line.strip()]
+    copies, flags = labels[: int(sizes[1])], labels[int(sizes[1]) :][: int(sizes[2])]
+    flag = next((i for i, name in enumerate(flags, len(copies)) if "dart quality control" not in name), None)
     copy = next((i for i, name in enumerate(copies) if "observation" in name), None)
     if copy is None:
         raise InputError(f"{path} has no copy named 'observation', so it holds no values. Use an obs_seq.out.")
-    return {int(number): name for number, name in kinds}, copy, int(sizes[2])
+    return {int(number): name for number, name in kinds}, copy, flag, int(sizes[3])
 
 
-def _record(block: str, copy: int, line: int, path: str) -> Record:
+def _record(block: str, copy: int, flag: int | None, line: int, path: str) -> Record:
     """Some kinds put lines of their own after the kind, so time and variance are taken from the end."""
     rows = [row.split() for row in block.lower().replace("d+", "e+").replace("d-", "e-").split("\n") if row.strip()]
     try:
         at, kind = rows.index(["obdef"]), rows.index(["kind"])
         place = [float(word) for row in rows[at + 2 : kind] for word in row]
-        if rows[at + 1][0] in ("loc3d", "loc2s"):
+        if _ON_A_SPHERE.search(block):
             place = [degrees(angle) for angle in place[:2]]
         seconds, days = (int(word) for word in rows[-2])
         (variance,) = (float(word) for word in rows[-1])
         value, number = float(rows[copy][0]), int(rows[kind + 1][0])
+        quality = 0.0 if flag is None else float(rows[flag][0])
         x, y = place[0], place[1] if len(place) > 1 else nan
     except (ValueError, IndexError):
         reason = "lacks its value, obdef, location, kind, time or error variance. Was the file cut short?"
@@ -90,4 +100,4 @@ def _record(block: str, copy: int, line: int, path: str) -> Record:
     if not 0 <= days < 3_000_000 or not 0 <= seconds <= 86_400:
         raise InputError(f"{path}, line {line}: {seconds} seconds and {days} days is not a time. Mend it.")
     time = _ORIGIN + (days * 86_400 + seconds) * 1_000_000
-    return time, value, sqrt(variance) if variance > 0 else nan, x, y, number, line
+    return time, value, sqrt(variance) if variance > 0 else nan, x, y, quality, number, line

@@ -13,7 +13,7 @@ _NAMES = "january february march april may june july august september october no
 _MONTHS = {name[:cut]: month for month, name in enumerate(_NAMES.split(), 1) for cut in (3, 4, 9)}
 _CLOCK = re.compile(r"(\d+):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?\s*(?:([ap])\.?m\b\.?)?\s*(.*)", re.IGNORECASE)
 _COMPACT = re.compile(r"(\d{8})[T _]?(\d\d)(\d\d)?(\d\d(?:\.\d+)?)?(\D.*)?")
-_NOT_A_DATE = "is not a date or a number. Write it as 2024-03-01 06:30, or set `date_format`."
+_NOT_A_DATE = "is not a date or a number. Write it as 2024-03-01 06:30, set `date_format`, or delete the row."
 
 
 def clock_time(text: str) -> tuple[int, str] | None:

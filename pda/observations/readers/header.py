@@ -45,6 +45,10 @@ class Expected:
         names = {fold(name) for cell in cells for name in (cell, split_unit(cell)[0])}
         return 2 * len(names & self._roles) + len(names & self._stations) if len(cells) > 1 else 0
 
+    def count_gauges(self, cells: list[str]) -> int:
+        names = {fold(split_unit(cell)[0]) for cell in cells} - self._roles - {""}
+        return len(names & self._stations) if self._stations or not self.wide else len(names) - 1
+
     def heads_gauges(self, cells: list[str]) -> bool:
         return not cells[0] and (self.wide or any(fold(cell) in self._stations for cell in cells))
 
@@ -94,7 +98,7 @@ def find_header(text: str, path: str, separator: str | None, expected: Expected)
     split = f"split by {separator!r}" if separator else "split by commas, semicolons, tabs or spaces"
     raise InputError(
         f"{path} has no header row {split}; line {number} is {line[:60]!r}. "
-        "Add a row that names the columns, such as time,value,index, or set `separator`."
+        f"Within its first {MAX_TITLE_ROWS} rows, name the columns, such as time,value,index; or set `separator`."
     )
 
 

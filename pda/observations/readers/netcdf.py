@@ -1,5 +1,8 @@
 """Station series in netCDF: one station, station by time, or the CF conventions' ragged arrays."""
 
+import re
+import warnings
+from datetime import UTC
 from math import prod
 from typing import Any
 
@@ -10,7 +13,7 @@ from pda.observations.clock import MICROSECONDS, unit_named
 from pda.observations.readers.source import Found, Source, listed
 from pda.observations.readers.table import MAX_READINGS, Codes, too_many
 from pda.observations.readers.text import read_bytes
-from pda.observations.readers.times import dated, since
+from pda.observations.readers.times import dated, since, unknown_unit
 from pda.observations.readings import Readings
 from pda.state.arrays import Floats
 
@@ -22,6 +25,15 @@ _MARKS: dict[str, tuple[dict[str, tuple[str, ...]], tuple[str, ...]]] = {
     "station": ({"cf_role": ("timeseries_id",)}, ("station_name", "station_id", "station")),
     "error": ({}, ("error",)),
     "index": ({}, ()),
+}
+_UNITS = {"time": ".* since .*", "x": r"degrees?(_east|_?E)", "y": r"degrees?(_north|_?N)"}
+# What the netCDF library leaves where nothing was written, unless a variable names its own _FillValue.
+_DEFAULT_FILLS = {
+    **dict.fromkeys(("float32", "float64"), 9.969209968386869e36),
+    **{f"int{bits}": 1 - 2 ** (bits - 1) for bits in (16, 32)},
+    **{f"uint{bits}": 2**bits - 1 for bits in (16, 32)},
+    "int64": 2 - 2**63,
+    "uint64": 2**64 - 2,
 }
 _CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
 
@@ -39,11 +51,18 @@ def open_netcdf(path: str) -> Any:
         raise InputError(f"{path} is in the CDF-5 format, which cannot be read. Convert it: nccopy -k nc4 IN OUT.")
     import xarray
 
-    how: dict[str, Any] = {"engine": "scipy", "mmap": False}
+    how: dict[str, Any] = {"engine": "scipy"}
     if start.startswith(b"\x89HDF"):
-        how = {"engine": "h5netcdf", "phony_dims": "access"}
+        # With no lock, which cluster disks may lack; pda.output.files.open_hdf5 says why the driver differs.
+        how = {"engine": "h5netcdf", "phony_dims": "access", "driver": "stdio", "driver_kwds": {"locking": False}}
     try:
-        return xarray.open_dataset(path, decode_times=False, decode_timedelta=False, **how)
+        stored = xarray.open_dataset(path, decode_cf=False, **how)
+        for variable in stored.variables.values():
+            if variable.dtype.name in _DEFAULT_FILLS and "_Unsigned" not in variable.attrs:
+                variable.attrs.setdefault("_FillValue", variable.dtype.type(_DEFAULT_FILLS[variable.dtype.name]))
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".* has multiple fill values")
+            return xarray.decode_cf(stored, decode_times=False, decode_timedelta=False)
     except (OSError, ValueError, TypeError, IndexError, KeyError) as error:
         raise InputError(f"{path} is a damaged netCDF file, or was cut short ({error}).") from None
 
@@ -71,7 +90,8 @@ def _roles(data: Any, source: Source) -> dict[str, str]:
     for role, (marks, usual) in _MARKS.items():
         found = [n for key in marks for mark in marks[key] for n in names if str(data[n].attrs.get(key)) == mark]
         found += [name for word in usual for name in names if name.lower() == word]
-        found += [n for n in names if role == "time" and " since " in str(data[n].attrs.get("units"))]
+        if role in _UNITS:
+            found += [name for name in names if re.fullmatch(_UNITS[role], str(data[name].attrs.get("units")))]
         if found:
             roles.setdefault(role, found[0])
     if "time" not in roles:
@@ -103,7 +123,8 @@ def _along(data: Any, variable: Any, values: Any) -> Any:
     for link in data.variables.values():
         if variable.dims == link.dims and link.attrs.get("sample_dimension") in values.dims:
             counts = np.nan_to_num(link.values).astype(int)
-            if counts.min() >= 0 and counts.sum() == values.sizes[link.attrs["sample_dimension"]]:
+            if counts.min() >= 0 and (spare := values.sizes[link.attrs["sample_dimension"]] - counts.sum()) >= 0:
+                counts[-1] += spare  # room that is not written yet, and has no times
                 variable = type(link)(link.attrs["sample_dimension"], np.repeat(variable.values, counts))
         elif variable.dims == (link.attrs.get("instance_dimension"),):
             owners = np.nan_to_num(link.values).astype(int)
@@ -159,7 +180,7 @@ def _texts(labels: Any) -> list[str]:
 
 
 def _valid(values: Any, source: Source) -> Floats:
-    """NaN for the user's markers, for netCDF's default fill, and outside the stated valid range."""
+    """NaN for the user's markers, and outside the stated valid range."""
     stored = values.values.ravel()
     markers = np.array([m for m in source.options.missing if not isinstance(m, str)], np.result_type(stored, "f4"))
     numbers = np.where(np.isin(stored, markers), np.nan, stored.astype(float))
@@ -169,7 +190,6 @@ def _valid(values: Any, source: Source) -> Floats:
         packed = (numbers - packing.get("add_offset", 0)) / packing.get("scale_factor", 1)
         packed = np.round(packed) if np.dtype(packing.get("dtype", "f8")).kind in "iu" else packed
         numbers[(packed < bounds[0]) | (packed > bounds[1])] = np.nan
-    numbers[np.abs(numbers / 9.96921e36 - 1) < 1e-5] = np.nan
     return numbers
 
 
@@ -177,11 +197,17 @@ def _times(counts: Floats, attrs: dict[str, Any], source: Source) -> tuple[Float
     units = source.options.time_unit or str(attrs.get("units", ""))
     if "since" not in units.lower().split():
         unit = unit_named(units) or source.unit
+        if source.options.time_unit and not unit_named(units):
+            raise unknown_unit(units)
+        if units not in ("", "1") and not unit_named(units):
+            source.note(f"its times, in {units[:40]}, were taken as model times.")
         return counts if unit == source.unit else counts * (MICROSECONDS[unit] / MICROSECONDS[source.unit]), False
     calendar = str(attrs.get("calendar", "standard")).lower()
     if calendar not in _CALENDARS:
         raise InputError(f"{source.path} uses the calendar {calendar!r}; convert it to the standard calendar.")
-    counted = since(units, source.zone, calendar != "proleptic_gregorian")
+    # In CF a date with no zone is in UTC, so a zone that was set for all files is not meant for this one.
+    zone = source.zone if source.options.time_unit or "time_zone" in source.options.model_fields_set else UTC
+    counted = since(units, zone, calendar != "proleptic_gregorian")
     if counted is None:
         mend = 'Give them as, for example, "hours since 2020-01-01 00:00".'
         raise InputError(f"{source.path} has the time units {units!r}. {mend}", "observations.time_unit")

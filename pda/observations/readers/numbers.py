@@ -9,6 +9,7 @@ from pda.observations.readers.table import Column
 from pda.state.arrays import Floats, Ints
 
 _MISSING = ("", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "–", "—")
+_SIGNS = str.maketrans("−－＋．", "--+.")  # a true minus, and the full-width forms of East Asian keyboards
 _GROUPED = {
     ".": re.compile(r"[-+]?[1-9]\d{0,2}(?:[,' ’\u00a0\u202f]\d{3})+(?:\.\d*)?"),
     ",": re.compile(r"[-+]?[1-9]\d{0,2}(?:[.' ’\u00a0\u202f]\d{3})+(?:,\d*)?"),
@@ -18,7 +19,7 @@ _PLAIN = {mark: re.compile(rf"[-+]?(?:\d+(?:\{mark}\d*)?|\{mark}\d+)(?:[eEdD][-+
 
 def number_in(cell: str, decimal: str) -> float | None:
     """The number that a cell spells with this decimal mark, if it does."""
-    text = cell.strip().replace("−", "-")
+    text = cell.strip().translate(_SIGNS)
     if _GROUPED[decimal].fullmatch(text):
         text = re.sub(rf"[^-\d{decimal}]", "", text)
     elif not _PLAIN[decimal].fullmatch(text):

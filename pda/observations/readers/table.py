@@ -109,6 +109,10 @@ def read_table(
     width = len(header.headings)
     if width > MAX_COLUMNS:
         raise InputError(f"{path} has {width:,} columns; the limit is {MAX_COLUMNS:,}. Write a row a reading.")
+    # A wide table past the limit is refused before it is split, which is most of the work.
+    rows = min(text.count("\n"), text.count(header.separator) // max(width - 1, 1)) if width > 20 else 0
+    if (rows - 1000) * expected.count_gauges(header.headings) > MAX_READINGS:
+        raise too_many(path)
     text = _without_comments(text, header, expected.stations, path, notes)
     chunks: list[list[str]] = [[] for _ in range(width)]
     numbers = [np.empty(0, np.int64)]

@@ -16,6 +16,8 @@ from pda.observations.readers.zones import to_utc
 from pda.state.arrays import Floats, Ints
 
 _SMALL_UNITS = {"nanoseconds": 1e-3, "microseconds": 1.0}
+# The years from about 1980 to 2060, as spreadsheets and Unix count them.
+_COUNTED_DATES = {"days since 1899-12-30": (29_000, 59_000), "seconds since 1970-01-01": (3e8, 3e9)}
 
 
 def since(units: str, zone: tzinfo, julian_before_1582: bool = False) -> tuple[float, int] | None:
@@ -82,11 +84,18 @@ def numeric_times(column: Column, numbers: Numbers, source: Source) -> tuple[Flo
     if given is None:
         if unit_named(stated) not in (None, source.unit):
             source.note(f"its times, in {stated}, were taken as model times. To convert them, set `time_unit`.")
+        for units, (lowest, highest) in _COUNTED_DATES.items():
+            if not unit_named(stated) and lowest <= times.min() and times.max() < highest:
+                source.note(f'its times were taken as model times. If they are dates, set time_unit = "{units}".')
         return times, False
     if not (unit := unit_named(given)):
-        mend = 'Give one such as "minutes", or "seconds since 1970-01-01".'
-        raise InputError(f"{given!r} is not a unit of time. {mend}", "observations.time_unit")
+        raise unknown_unit(given)
     return times if unit == source.unit else times * MICROSECONDS[unit] / MICROSECONDS[source.unit], False
+
+
+def unknown_unit(given: str) -> InputError:
+    mend = 'Give one such as "minutes", or "seconds since 1970-01-01".'
+    return InputError(f"{given!r} is not a unit of time. {mend}", "observations.time_unit")
 
 
 def dated(counts: Floats, step: float, origin: int, source: Source) -> Floats:
@@ -108,7 +117,9 @@ def written_times(column: Column, series: Ints, source: Source, american: bool =
     wall, codes, zones = wall_times(column, options.date_order, options.date_format)
     source.refuse_keys("dated", "time_unit")
     headed = split_unit(column.heading)[1] or column.below.strip("()[]")
-    if not options.time_zone and fixed_offset(headed) is not None:
+    if fixed_offset(headed) is not None:
+        if options.time_zone and "" in zones:
+            source.note(f"its dates are in {headed}, as their heading says; `time_zone` does not apply to them.")
         zones = [zone or headed for zone in zones]
     if "" in zones and not options.time_zone:
         if len(zones) > 1:

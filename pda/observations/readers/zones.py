@@ -16,8 +16,8 @@ _HOURS = {
     **{"WET": 0, "WEST": 1, "CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2, "EET": 2, "EEST": 3, "JST": 9},
     **{"AEST": 10, "AEDT": 11, "ACST": 9.5, "ACDT": 10.5, "AWST": 8, "NZST": 12, "NZDT": 13},
 }
-# These mean other zones elsewhere, so they are taken as read only in a file from the United States.
-AMERICAN = {"CST": -6, "CDT": -5, "AST": -4, "ADT": -3, "HDT": -9, "SST": -11, "GST": 10, "CHST": 10}
+# These mean other zones elsewhere, or none, so they count only in a USGS file. ZP-11 is its code for Samoa.
+_AMERICAN = {"CST": -6, "CDT": -5, "AST": -4, "ADT": -3, "HDT": -9, "GST": 10, "CHST": 10, "ZP-11": -11, "ZP11": 11}
 
 
 def to_utc(
@@ -46,11 +46,13 @@ def _stated(name: str, default: tzinfo, wall: int, american: bool) -> timedelta 
     name = name.strip("()[] ")
     if (offset := fixed_offset(name)) is not None:
         return offset
+    if american and name.upper() in _AMERICAN:
+        return timedelta(hours=_AMERICAN[name.upper()])
     for months in (0, 4, 8):
         moment = _moment(wall + months * 30 * DAY).replace(tzinfo=default)
         if moment.tzname() == name.upper():
             return moment.utcoffset()
-    hours = ({**_HOURS, **AMERICAN} if american else _HOURS).get(name.upper())
+    hours = _HOURS.get(name.upper())
     try:
         return zone_named(name) if hours is None else timedelta(hours=hours)
     except InputError:

@@ -44,6 +44,7 @@ SAME = {
     "padded footer": CLEAN + "End of data,,,\n",
     "footer": CLEAN + "\nEnd of data\n",
     "fortran and a true minus": CLEAN.replace("1234.5", "1.2345D+03").replace("-", "−"),
+    "full-width digits": CLEAN.replace("0.5", "０．５").replace("-0.25", "－０．２５"),
     "not available": CLEAN.replace(",,", ",#N/A,"),
     "decomposed accents": CLEAN.replace("É", "E\u0301"),
 }
@@ -63,6 +64,11 @@ def test_an_ordinary_file_gives_the_clean_files_readings(load, name):
     ("content", "keys", "message"),
     [
         (CLEAN + "\n# note\n3,abc,G2,3\n", {}, r"readings.csv, line 7, column 'value': 'abc' is not a number"),
+        (CLEAN + "3,(0.25),G2,3\n", {}, r"line 5, column 'value': '\(0.25\)' is not a number"),
+        (CLEAN + "3,0.25-,G2,3\n", {}, "line 5, column 'value': '0.25-' is not a number"),
+        ("time,value\n2024-03-01,1\n2024-03-02,2\nTotal,3\n", {}, "line 4, column 'time': 'Total' .* delete the row"),
+        ("A title\n" * 201 + CLEAN, {}, "Within its first 200 rows"),
+        ("time,value," + "a," * 100_000 + "\n1,2\n", {}, "the limit is 100,000"),
         (CLEAN + "3,1_0,G2,3\n", {}, "'1_0' is not a number"),
         (CLEAN + "#DIV/0!,1,G2,3\n", {}, "line 5, column 'time': '#DIV/0!'"),
         (CLEAN + "3,inf,G2,3\n", {}, "line 5.*'inf'"),
@@ -92,6 +98,7 @@ def test_an_ordinary_file_gives_the_clean_files_readings(load, name):
         (CLEAN, {"station": "G1"}, "observations.station: .*several stations"),
         (CLEAN.replace("G2", "G" * 201), {}, "line 3.*limit of 200 characters"),
     ],
+    ids=lambda value: repr(value)[-30:],
 )
 def test_a_mistake_is_named(load, content, keys, message):
     with pytest.raises(InputError, match=message):
@@ -114,6 +121,24 @@ def test_input_past_the_limits_is_refused(load, monkeypatch):
     for content in (CLEAN * 100, gzip.compress(CLEAN.encode() * 100)):
         with pytest.raises(InputError, match="larger than the limit"):
             load(content)
+
+
+def test_a_wide_table_past_the_limit_is_refused_before_it_is_split(load, monkeypatch):
+    monkeypatch.setattr(table, "MAX_READINGS", 10_000)
+    content = "time" + "".join(f",G{n}" for n in range(30)) + "\n" + ("1" + ",2" * 30 + "\n") * 2000
+    assert len(load(content, stations={"G1": {"x": 0}})[0]) == 2000
+    monkeypatch.setattr(table, "Rows", None)
+    with pytest.raises(InputError, match="past the limit"):
+        load(content, format="wide")
+
+
+@pytest.mark.parametrize(
+    ("time", "units"), [(45352.25, "days since 1899-12-30"), (1709272800, "seconds since 1970-01-01")]
+)
+def test_times_that_look_like_counted_dates_are_noted(load, time, units):
+    content = f"time,value\n{time},1\n"
+    assert [note for note in load(content)[2] if f'time_unit = "{units}"' in note]
+    assert str(load(content, time_unit=units)[1].origin) == "2024-03-01 06:00:00+00:00"
 
 
 def test_a_stated_decimal_mark_or_encoding_settles_the_question(load):

@@ -1,7 +1,10 @@
 """Agencies' formats. The public samples are checked against their own text, read here in the plainest way."""
 
+import fcntl
 import math
+import re
 from datetime import UTC, datetime, timedelta
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -24,6 +27,11 @@ def numbers(rows, *columns):
 
 def moments(readings, clock):
     return [clock.origin + timedelta(seconds=time) for time in readings.time]
+
+
+def test_every_sample_has_a_test(samples):
+    tested = set(re.findall(r'samples / "formats/([^"]+)"', Path(__file__).read_text()))
+    assert tested >= {path.name for path in (samples / "formats").iterdir()}
 
 
 def test_bellos_gauges(load, samples):
@@ -81,6 +89,13 @@ def test_usgs_with_two_sites_ice_and_the_end_of_summer_time(load):
     assert readings.stations == ("01", "02")
 
 
+def test_usgs_zone_codes_mean_what_usgs_means_by_them(load):
+    text = "agency_cd\tsite_no\tdatetime\ttz_cd\t1_00065\n5s\t15s\t20d\t6s\t14n\n"
+    text += "".join(f"USGS\t01\t2024-01-02 00:00\t{zone}\t1\n" for zone in ("UTC", "ZP-11", "GST", "CST"))
+    readings, _, _ = load(text, time={"start": "2024-01-02T00:00Z", "unit": "hours"}, time_zone="Asia/Shanghai")
+    assert readings.time.tolist() == [0, 11, -10, 6]
+
+
 def test_noaa_water_level(load, samples):
     path = samples / "formats/noaa_9414290_3days.csv"
     readings, clock, _ = load(path, error=None, stations={"San Francisco": {"index": 0}})
@@ -97,6 +112,37 @@ def test_noaa_download_in_local_time_needs_its_zone(load):
         load(text)
     readings, clock, _ = load(text, time_zone="-08:00")
     assert (readings.value[0], clock.origin) == (1.2, datetime(2020, 1, 1, 8, 6, tzinfo=UTC))
+
+
+def test_noaa_download_has_preliminary_levels_until_they_are_verified(load):
+    text = "Date,Time (GMT),Predicted (m),Preliminary (m),Verified (m)\n"
+    text += "2020/01/01,00:00,1,-,1.2\n2020/01/01,00:06,1,1.3,-\n2020/01/01,00:12,1,-,-\n"
+    readings, clock, notes = load(text, time_zone="America/New_York")
+    assert_array_equal(readings.value, [1.2, 1.3, np.nan])
+    assert clock.origin == datetime(2020, 1, 1, tzinfo=UTC)
+    assert any("1 levels are not verified" in note for note in notes)
+    assert_array_equal(load(text, columns={"value": "Verified"})[0].value, [1.2, np.nan, np.nan])
+
+
+def test_noaa_sigma_of_zero_takes_the_median(load):
+    sigmas = ("0.010", "0.000", "0.020", "", "0.090")
+    rows = "".join(f"2020-01-01 0{hour}:00,1.0,{sigma},0,0\n" for hour, sigma in enumerate(sigmas))
+    readings, _, _ = load("Date Time, Water Level, Sigma, I, L\n" + rows, error=None)
+    assert readings.error.tolist() == [0.01, 0.02, 0.02, 0.02, 0.09]
+
+
+@pytest.mark.parametrize(
+    ("location", "x"),
+    [("loc3d\n1.5 0.5 9 2", math.degrees(1.5)), ("loc2s\n1.5 0.5", math.degrees(1.5)), ("loc3D\n1.5 0.5 9", 1.5)],
+)
+def test_dart_angles_are_radians_and_poor_observations_are_counted(load, location, x):
+    text = "obs_sequence\nobs_kind_definitions\n1\n7 T\nnum_copies: 1 num_qc: 2\nnum_obs: 2 max_num_obs: 2\n"
+    text += "NCEP BUFR observation\nNCEP QC index\nDART quality control\nfirst: 1 last: 2\n"
+    for number, flags in ((1, "3\n7"), (2, "4\n6")):
+        text += f"OBS {number}\n280\n{flags}\n-1 -1 -1\nobdef\n{location}\nkind\n7\nexternal_FO 2 1\n1 2\n0 9\n4\n"
+    readings, _, notes = load(text)
+    assert (readings.x[0], readings.value[0], readings.error[0]) == (x, 280, 2)
+    assert sum("1 observation(s) have an incoming QC above 3" in note for note in notes) == 1
 
 
 def test_dart_sample(load, samples):
@@ -151,6 +197,16 @@ LAYOUTS = {
         "h": ("n", [3.0, 1, 2]),
         "owner": ("n", [1, 0, 0], {"instance_dimension": "site"}),
     },
+    "contiguous with unwritten room": {
+        "time": ("n", [0, 1, 0, 9.969209968386869e36], HOURS),
+        "h": ("n", [1.0, 2, 3, np.nan]),
+        "count": ("site", [2, 1], {"sample_dimension": "n"}),
+    },
+    "indexed with unwritten room": {
+        "time": ("n", np.int32([0, 0, 1, -2147483647]), HOURS),
+        "h": ("n", [3.0, 1, 2, np.nan]),
+        "owner": ("n", np.int32([1, 0, 0, -2147483647]), {"instance_dimension": "site"}),
+    },
 }
 
 
@@ -163,6 +219,7 @@ def test_netcdf_layouts_of_the_cf_conventions(load, tmp_path, layout, engine):
         "lat": ("site", [1.0, 2]),
     }
     packed = {"h": {"dtype": "int16", "scale_factor": 0.5, "_FillValue": -1}}
+    packed["time"] = {"_FillValue": None}
     xarray.Dataset(LAYOUTS[layout] | places).to_netcdf(tmp_path / "s.nc", engine=engine, encoding=packed)
     readings = load(tmp_path / "s.nc")[0]
     readings = readings[readings.fate == Fate.USED]
@@ -183,6 +240,23 @@ def test_netcdf_that_is_no_station_series(load, tmp_path, variables, message):
     xarray.Dataset(variables).to_netcdf(tmp_path / "s.nc", engine="h5netcdf")
     with pytest.raises(InputError, match=message):
         load(tmp_path / "s.nc")
+
+
+def test_netcdf_defaults_of_fill_zone_and_position(load, tmp_path):
+    variables = {
+        "time": ("time", [0, 1, 2], HOURS),
+        "h": ("time", np.int16([4, -32767, -99]), {"scale_factor": 0.5, "missing_value": np.int16(-99)}),
+        "east": ((), 4.5, {"units": "degrees_east"}),
+        "north": ((), 52.0, {"units": "degree_N"}),
+    }
+    xarray.Dataset(variables).to_netcdf(path := tmp_path / "s.nc", engine="h5netcdf")
+    with open(path) as held:
+        fcntl.flock(held, fcntl.LOCK_EX)  # reading takes no lock, which a cluster's disk may not give
+        readings, clock, _ = load([path, path], time_zone="Europe/Paris")
+    assert_array_equal(readings.value[:3], [2, np.nan, np.nan])
+    assert (readings.x[0], readings.y[0], clock.origin) == (4.5, 52, datetime(2020, 1, 1, tzinfo=UTC))
+    with h5py.File(path):
+        assert load(path, time_zone="Europe/Paris")[1].origin == datetime(2019, 12, 31, 23, tzinfo=UTC)
 
 
 def test_esri_sample(samples):
