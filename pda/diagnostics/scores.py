@@ -1,14 +1,17 @@
 """How well an ensemble predicted some readings."""
 
-from functools import lru_cache
-
 import numpy as np
 
-from pda.parallel.matrix import MemberMatrix, anomaly_scales, centre, variance_weights
+from pda.compiled import njit
+from pda.parallel.columns import anomalies_and_mean, mean_and_spread
+from pda.parallel.matrix import MemberMatrix, anomaly_scales, gram, variance_weights
 from pda.parallel.streams import Streams
 from pda.state.arrays import Floats
 
 _LARGEST_SYSTEM = 1000  # past this size χ² takes the readings one by one, ignoring their predicted correlation
+_MOST_PAIRED = 100  # members; for more, sorting is quicker than taking every pair
+
+_compiled = njit(cache=True, error_model="numpy", fastmath={"contract"})
 
 
 def score_forecast(
@@ -16,39 +19,57 @@ def score_forecast(
 ) -> Floats:
     """(4, m): for each reading the predicted mean and spread, the CRPS, and the reading's rank.
 
-    The rank is the number of members below the reading, by weight, once each has the reading's error added:
-    it is uniform on 0 to N for an ensemble that is as sure as it should be.
+    The CRPS is E|X − y| − ½ E|X − X′|. The rank is the number of members below the reading, by weight, once each
+    has the reading's error added: it is uniform on 0 to N for an ensemble that is as sure as it should be.
     """
-    variances, size = variance_weights(weights), len(weights)
-    equal = not np.count_nonzero(weights != weights[0])
+    variances = variance_weights(weights)
 
     def of_block(block: Floats, columns: slice) -> Floats:
-        mean, anomalies = centre(block, weights)
-        innovations = values[columns] - mean
-        misses = anomalies - innovations
-        noise = streams.generator("ranks", columns.start).standard_normal(block.shape)
-        noise *= errors[columns]
-        rank = size * weights.dot(misses < noise)
-        spread = np.sqrt(variances.dot(np.square(anomalies, out=anomalies)))
-        return np.array([mean, spread, crps(misses, weights, equal), rank])
+        scores = np.empty((4, block.shape[1]))
+        scores[:2] = mean_and_spread(block, weights, variances)
+        noise = streams.generator("ranks", columns.start).standard_normal(sum(block.shape))
+        _misses_and_ranks(block, weights, values[columns], errors[columns], noise, scores[2:])
+        scores[2] -= (_by_pairs if len(block) <= _MOST_PAIRED else _by_sorting)(block, weights)
+        return scores
 
     return predicted.collect(of_block, 4)
 
 
-def crps(misses: Floats, weights: Floats, equal: bool = False) -> Floats:
-    """E|X − y| − ½ E|X − X′| for each column of X − y (N, m); the second term by sorting."""
-    if equal:
-        pairs = _pair_weights(len(weights)).dot(np.sort(misses, axis=0))
-    else:
-        order = np.argsort(misses, axis=0)
-        shares = weights[order]
-        pairs = (shares * (2 * np.cumsum(shares, axis=0) - shares - 1) * np.take_along_axis(misses, order, 0)).sum(0)
-    return weights.dot(np.abs(misses)) - pairs
+@_compiled
+def _misses_and_ranks(
+    block: Floats, weights: Floats, values: Floats, errors: Floats, noise: Floats, out: Floats
+) -> None:
+    """Each reading's errors are another run of N numbers from ``noise``, which saves drawing N for each."""
+    size, width = block.shape
+    misses, ranks = out[0], out[1]
+    out[:] = 0.0
+    for i in range(size):
+        row, weight, added = block[i], weights[i], noise[i:]
+        for j in range(width):
+            miss = row[j] - values[j]
+            misses[j] += weight * abs(miss)
+            ranks[j] += size * weight if miss < errors[j] * added[j] else 0.0
 
 
-@lru_cache(maxsize=4)
-def _pair_weights(size: int) -> Floats:
-    return (2 * np.arange(size) + 1 - size) / size**2
+@_compiled
+def _by_pairs(block: Floats, weights: Floats) -> Floats:
+    """½ E|X − X′| for each column."""
+    total = np.zeros(block.shape[1])
+    for i in range(len(block)):
+        for k in range(i):
+            row, other, weight = block[i], block[k], weights[i] * weights[k]
+            for j in range(len(row)):
+                total[j] += weight * abs(row[j] - other[j])
+    return total
+
+
+def _by_sorting(block: Floats, weights: Floats) -> Floats:
+    differences = block - block[0]
+    if (weights == weights[0]).all():
+        return (weights * (2 * np.cumsum(weights) - weights - 1)).dot(np.sort(differences, axis=0))
+    order = np.argsort(differences, axis=0)
+    shares = weights[order]
+    return (shares * (2 * np.cumsum(shares, axis=0) - shares - 1) * np.take_along_axis(differences, order, 0)).sum(0)
 
 
 def chi_square(misfits: MemberMatrix, weights: Floats) -> tuple[float, float]:
@@ -56,27 +77,40 @@ def chi_square(misfits: MemberMatrix, weights: Floats) -> tuple[float, float]:
 
     The first is near m when the forecast's spread and the readings' errors are both right.
     """
-    scales = anomaly_scales(weights)[:, None]
-
-    def rows_of(block: Floats) -> Floats:
-        mean, anomalies = centre(block, weights)
-        return np.concatenate([scales * anomalies, mean[None]])
-
     if min(misfits.size, misfits.width) <= _LARGEST_SYSTEM:
-        if misfits.width < misfits.size:  # [[YᵀY + I, d], [dᵀ, c]] has the pivot c − χ², for any c above χ²
-            rows = rows_of(misfits.gather())
-            products = np.empty((misfits.width + 1,) * 2)
-            products[:-1, :-1], products[-1, :-1] = rows[:-1].T @ rows[:-1], rows[-1]
-            products[-1, -1] = 2 * rows[-1] @ rows[-1]
-        else:  # [[Y Yᵀ + I, Y d], [(Y d)ᵀ, dᵀd + 1]] has the pivot χ² + 1, by Woodbury's identity
-            products = misfits.sum_blocks(lambda block, _: (rows := rows_of(block)) @ rows.T)
-        products.ravel()[:: len(products) + 1] += 1
+        scales = anomaly_scales(weights)
         try:
-            root = np.linalg.cholesky(products)
+            if misfits.width < misfits.size:
+                return _among_readings(anomalies_and_mean(misfits.gather(), weights), scales)
+            return _among_members(gram(misfits, weights), scales)
         except np.linalg.LinAlgError:
             pass  # readings so exact that rounding outweighs the identity
-        else:
-            chi2 = root[-1, :-1] @ root[-1, :-1] if misfits.width < misfits.size else root[-1, -1] ** 2 - 1
-            return max(float(chi2), 0.0), float(2 * np.log(root.diagonal()[:-1]).sum())
     mean, spread = misfits.moments(weights)
     return float((mean**2 / (1 + spread**2)).sum()), float(np.log1p(spread**2).sum())
+
+
+def _among_readings(rows: Floats, scales: Floats) -> tuple[float, float]:
+    scaled = scales[:, None] * rows[:-1]
+    return _inverse_form(scaled.T @ scaled, rows[-1])
+
+
+def _among_members(products: Floats, scales: Floats) -> tuple[float, float]:
+    """By Woodbury's identity, χ² is dᵀd − (Y d)ᵀ(Y Yᵀ + I)⁻¹(Y d)."""
+    explained, log_determinant = _inverse_form(
+        scales[:, None] * products[:-1, :-1] * scales, scales * products[-1, :-1]
+    )
+    return max(float(products[-1, -1]) - explained, 0.0), log_determinant
+
+
+@njit(cache=True, error_model="numpy", fastmath={"contract", "reassoc"})
+def _inverse_form(matrix: Floats, vector: Floats) -> tuple[float, float]:
+    """vᵀ(A + I)⁻¹v and log det(A + I). The matrix is overwritten."""
+    for i in range(len(vector)):
+        matrix[i, i] += 1.0
+    root, solved, form, log_determinant = np.linalg.cholesky(matrix), vector.copy(), 0.0, 0.0
+    for i in range(len(vector)):
+        for j in range(i + 1, len(vector)):
+            solved[j] -= root[j, i] * (solved[i] / root[i, i])
+        form += (solved[i] / root[i, i]) ** 2
+        log_determinant += 2 * np.log(root[i, i])
+    return form, log_determinant

@@ -4,16 +4,14 @@ from math import sqrt
 
 import numpy as np
 
+from pda.compiled import njit
 from pda.filters.base import Step
 from pda.filters.one_pass import OnePass
-from pda.filters.subspace import Spectrum, gram
-from pda.parallel.matrix import MemberMatrix, variance_weights
+from pda.filters.subspace import Spectrum
+from pda.parallel.matrix import MemberMatrix, gram, variance_weights
 from pda.state.arrays import Floats
 
-__all__ = ["ETKF", "gram", "transform"]
-
 _MILD = 8.0  # the largest variance ratio for which the iteration beats a decomposition
-_FEWEST = 24  # members, for the same
 
 
 class ETKF(OnePass):
@@ -25,16 +23,12 @@ class ETKF(OnePass):
     """
 
     def factors(self, misfits: MemberMatrix, weights: Floats, step: Step) -> tuple[Floats, Floats | None]:
-        if not _FEWEST <= misfits.size <= misfits.width:
+        if misfits.width < misfits.size:
             return transform(misfits, weights)
         products = gram(misfits, weights)
-        weighted = products[:, :-1] * variance_weights(weights)
-        bound = sqrt(max(np.vdot(weighted[:-1], weighted[:-1].T), 0))
-        if not bound < _MILD:
-            return _of_modes(Spectrum.of(misfits, weights, products))
-        identity = np.eye(misfits.size)
-        root = _inverse_root(identity + weighted[:-1], 1 + bound)
-        return root - identity - weighted[-1].dot(root).dot(root), None
+        if len(update := _by_iteration(products, variance_weights(weights))):
+            return update, None
+        return _of_modes(Spectrum.of(misfits, weights, products))
 
 
 def transform(misfits: MemberMatrix, weights: Floats) -> tuple[Floats, Floats]:
@@ -47,18 +41,39 @@ def _of_modes(modes: Spectrum) -> tuple[Floats, Floats]:
     return modes.pull / (1 + modes.variances) - modes.seen / (root * (1 + root)), modes.right
 
 
-def _inverse_root(matrix: Floats, largest: float) -> Floats:
-    """By the coupled Newton–Schulz iteration, scaled for eigenvalues from 1 to ``largest``.
+@njit(cache=True, error_model="numpy")
+def _by_iteration(products: Floats, variances: Floats) -> Floats:
+    """The update as one matrix, from the misfits' ``gram``; or an empty one, if the readings are too sharp.
 
-    ``rest`` is root · matrix · root, which goes to the identity; its eigenvalues stay between ``low`` and ``high``.
+    The inverse root comes from the coupled Newton–Schulz iteration. ``rest`` is root · (I + Y Yᵀ) · root, which goes
+    to the identity, and its eigenvalues stay between ``low`` and ``high``.
     """
-    root, rest, low, high = None, matrix, 1.0, largest
+    size, square = len(variances), 0.0
+    rest, factor, root, pull = np.empty((size, size)), np.empty((size, size)), np.eye(size), np.empty(size)
+    for i in range(size):
+        pull[i] = products[size, i] * variances[i]
+        for j in range(size):
+            rest[i, j] = products[i, j] * variances[j]
+            square += rest[i, j] * products[i, j] * variances[i]
+        rest[i, i] += 1.0
+    low, high = 1.0, 1.0 + sqrt(square)
+    if not high < 1.0 + _MILD:
+        return np.empty((0, size))
     while True:
         scale = 3 / (low + sqrt(low * high) + high)  # takes both ends to the same value
-        factor = rest * (-0.5 * scale**1.5)
-        factor.ravel()[:: len(matrix) + 1] += 1.5 * sqrt(scale)
-        root = factor if root is None else root.dot(factor)
+        slope = -0.5 * scale * sqrt(scale)
+        for i in range(size):
+            for j in range(size):
+                factor[i, j] = slope * rest[i, j]
+            factor[i, i] += 1.5 * sqrt(scale)
+        root = np.dot(root, factor)
         low, high = scale * low * (1.5 - 0.5 * scale * low) ** 2, 1.0
         if low > 1 - 1e-13:
-            return root
-        rest = factor.dot(rest).dot(factor)
+            break
+        rest = np.dot(np.dot(factor, rest), factor)
+    shift = np.dot(np.dot(pull, root), root)
+    for i in range(size):
+        for j in range(size):
+            root[i, j] -= shift[j]
+        root[i, i] -= 1.0
+    return root

@@ -3,10 +3,9 @@
 Square-root filters on nonlinear models tend to gather all members but one in a clump. Mixing them undoes that.
 """
 
-from functools import lru_cache
-
 import numpy as np
 
+from pda.compiled import njit
 from pda.state.arrays import Floats
 
 MAX_ROTATED = 10_000  # members; the matrix takes 800 MB
@@ -14,18 +13,47 @@ MAX_ROTATED = 10_000  # members; the matrix takes 800 MB
 
 def random_rotation(size: int, rng: np.random.Generator) -> Floats:
     """An orthogonal (size, size) matrix that keeps a constant vector, drawn uniformly among all that do."""
-    from scipy.linalg.lapack import dgeqrf, dorgqr
-
-    draws = rng.standard_normal((size, size)).T
-    draws[:, 0] = 1
-    packed, reflections, _, _ = dgeqrf(draws, lwork=64 * size, overwrite_a=True)
-    signs = np.copysign(1.0, packed.diagonal())
-    return dorgqr(packed, reflections, lwork=64 * size, overwrite_a=True)[0] * signs @ _helmert(size)
+    return _from_draws(rng.standard_normal(size * (size - 1) // 2), size)
 
 
-@lru_cache(maxsize=1)
-def _helmert(size: int) -> Floats:
-    """Orthonormal rows, of which the first is constant."""
-    from scipy.linalg import helmert
+@njit(cache=True, error_model="numpy", fastmath={"contract", "reassoc"})
+def _from_draws(draws: Floats, size: int) -> Floats:
+    """Stewart's (1980) product of reflections, each of which takes an axis to a random direction among the later
+    axes. That leaves the first axis alone, and one more reflection on each side exchanges it for the constant.
+    """
+    matrix, normal, used = np.zeros((size, size)), np.zeros(size), 0
+    for axis in range(size - 1, 0, -1):
+        count = size - axis
+        direction, length = normal[:count], 0.0
+        for i in range(count):
+            direction[i] = draws[used + i]
+            length += direction[i] ** 2
+        used += count
+        sign = 1.0 if direction[0] < 0 else -1.0  # the choice that cancels no digits
+        direction[0] -= sign * np.sqrt(length)
+        matrix[axis, axis] = sign
+        _reflect_rows(matrix, axis, direction)
+    matrix[0, 0] = 1.0
+    for i in range(size):
+        normal[i] = 1.0 + (np.sqrt(size) if i == 0 else 0.0)
+    _reflect_rows(matrix, 0, normal)
+    for i in range(size):
+        for j in range(i):
+            matrix[i, j], matrix[j, i] = matrix[j, i], matrix[i, j]
+    _reflect_rows(matrix, 0, normal)
+    return matrix
 
-    return helmert(size, full=True)
+
+@njit(error_model="numpy", fastmath={"contract", "reassoc"})
+def _reflect_rows(matrix: Floats, first: int, normal: Floats) -> None:
+    """Reflect each row of ``matrix[first:, first:]`` in the plane with this normal."""
+    square = 0.0
+    for j in range(len(normal)):
+        square += normal[j] ** 2
+    for i in range(first, len(matrix)):
+        row, along = matrix[i, first:], 0.0
+        for j in range(len(normal)):
+            along += row[j] * normal[j]
+        along *= 2 / square
+        for j in range(len(normal)):
+            row[j] -= along * normal[j]

@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from pda.errors import RunError
+from pda.parallel.columns import anomalies_and_mean
 from pda.parallel.fetch import gathered_blocks
-from pda.parallel.matrix import BlockFunction, MemberMatrix, anomaly_scales, centre
+from pda.parallel.matrix import BlockFunction, MemberMatrix, anomaly_scales, gram
 from pda.state.arrays import Floats
 
 #: Past this ratio of forecast variance to error variance, rounding in Y Yᵀ would show beside the identity.
@@ -34,11 +35,11 @@ class Spectrum:
         """``products`` is the misfits' ``gram``, if that is at hand."""
         scales = anomaly_scales(weights)
         if misfits.width < misfits.size:
-            return cls.of_rows(_stacked(misfits.gather(), weights), scales)
+            return cls.of_rows(anomalies_and_mean(misfits.gather(), weights), scales)
         products = gram(misfits, weights) if products is None else products
         covariance = scales[:, None] * products[:-1, :-1] * scales
         if not covariance.trace() < SHARP:
-            return cls.of_rows(compress(misfits, lambda block, _: _stacked(block, weights)), scales)
+            return cls.of_rows(compress(misfits, lambda block, _: anomalies_and_mean(block, weights)), scales)
         variances, modes = np.linalg.eigh(covariance)
         modes *= scales[:, None]
         projected = products[:, :-1] @ modes
@@ -63,16 +64,6 @@ def decompose(predicted: Floats) -> tuple[Floats, Floats, Floats]:
     return modes, np.where(roots > 1e-14 * roots[..., :1], roots, 0), patterns
 
 
-def gram(misfits: MemberMatrix, weights: Floats) -> Floats:
-    """(N + 1, N + 1): the products, over all readings, of the members' anomalies and, last, the mean."""
-
-    def products(block: Floats, _: slice) -> Floats:
-        rows = _stacked(block, weights)
-        return rows @ rows.T
-
-    return misfits.sum_blocks(products)
-
-
 def compress(misfits: MemberMatrix, rows_of: BlockFunction) -> Floats:
     """A narrow matrix whose rows have the same products as those of ``rows_of``, over all blocks.
 
@@ -83,8 +74,3 @@ def compress(misfits: MemberMatrix, rows_of: BlockFunction) -> Floats:
         rows = rows_of(block, columns).T
         factor = np.linalg.qr(rows if factor is None else np.concatenate([factor, rows]), mode="r")
     return factor.T
-
-
-def _stacked(block: Floats, weights: Floats) -> Floats:
-    mean, anomalies = centre(block, weights)
-    return np.concatenate([anomalies, mean[None]])

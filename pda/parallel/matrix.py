@@ -9,6 +9,7 @@ from functools import lru_cache
 import numpy as np
 
 from pda.parallel.blocks import OrderedSum, blocks_of, deal
+from pda.parallel.columns import anomalies_and_mean, mean_and_spread
 from pda.parallel.communicator import ALONE, Communicator
 from pda.state.arrays import Floats, Ints
 
@@ -103,12 +104,7 @@ class MemberMatrix:
     def moments(self, weights: Floats) -> tuple[Floats, Floats]:
         """The weighted mean and standard deviation of each column, on every rank."""
         scales = variance_weights(weights)
-
-        def both(block: Floats, _: slice) -> Floats:
-            mean, anomalies = centre(block, weights)
-            return np.array([mean, np.sqrt(scales.dot(np.square(anomalies, out=anomalies)))])
-
-        found = self.collect(both, 2)
+        found = self.collect(lambda block, _: mean_and_spread(block, weights, scales), 2)
         return found[0], found[1]
 
     def take(self, parents: Ints) -> Floats:
@@ -218,6 +214,16 @@ def centre(block: Floats, weights: Floats) -> tuple[Floats, Floats]:
     shift = weights.dot(anomalies)
     anomalies -= shift
     return first + shift, anomalies
+
+
+def gram(matrix: MemberMatrix, weights: Floats) -> Floats:
+    """(N + 1, N + 1): the products, over all columns, of the members' anomalies and, last, the mean."""
+
+    def products(block: Floats, _: slice) -> Floats:
+        rows = anomalies_and_mean(block, weights)
+        return rows.dot(rows.T)
+
+    return matrix.sum_blocks(products)
 
 
 def variance_weights(weights: Floats) -> Floats:

@@ -5,19 +5,21 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import pda
-from pda.diagnostics.scores import chi_square, crps
+from pda.diagnostics.scores import chi_square, score_forecast
 from pda.parallel.communicator import ALONE
 from pda.parallel.matrix import MemberMatrix
+from pda.parallel.streams import Streams
 from tests.support import Linear, kalman_update, linear_case
 
 
-@given(st.integers(2, 12), st.booleans())
+@given(st.integers(2, 12) | st.just(150), st.booleans())
 def test_crps_is_its_definition(size, equal):
     rng = np.random.default_rng(size)
     members, values = rng.standard_normal((size, 3)), rng.standard_normal(3)
     weights = np.full(size, 1 / size) if equal else rng.dirichlet(np.ones(size))
     pairs = np.einsum("i,j,ijk->k", weights, weights, np.abs(members[:, None] - members))
-    assert crps(members - values, weights, equal) == pytest.approx(weights @ np.abs(members - values) - pairs / 2)
+    crps = score_forecast(MemberMatrix(members, size, ALONE), weights, values, np.ones(3), Streams(0))[2]
+    assert crps == pytest.approx(weights @ np.abs(members - values) - pairs / 2)
 
 
 @given(st.integers(2, 12), st.sampled_from([1, 2, 5, 12, 300]))
