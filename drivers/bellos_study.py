@@ -4,6 +4,7 @@ It runs drivers/bellos_flume.toml from its wrong prior, with several choices of 
 the measured set-up and no assimilation.
 """
 
+from collections.abc import Callable
 from statistics import median
 from typing import Any
 
@@ -13,6 +14,7 @@ from common import ROOT, Study
 import numpy as np
 
 import pda
+from pda.observations.readings import Fate
 
 EXPERIMENT = ROOT / "drivers" / "bellos_flume.toml"
 GAUGES = ("G1", "G2", "G3", "G4", "G5", "G6", "G8")
@@ -53,6 +55,30 @@ def draw(study: Study, results: dict[str, Any]) -> None:
     study.save_figure(figure, "gauges")
 
 
+def draw_forecasts(study: Study, run: Callable[[dict[str, Any]], Any]) -> None:
+    """The first seed's forecasts at the withheld gauges."""
+
+    def columns(overrides: dict[str, Any]) -> dict[str, Any]:
+        result = run({**overrides, "seed": study.seed})
+        names = ("reading_time", "reading_x", "value", "forecast_mean", "forecast_spread", "fate")
+        return {name: result[f"observations/{name}"] for name in names}
+
+    free, assimilated = study.map(columns, [FREE, {}])
+    withheld = assimilated["fate"] == Fate.WITHHELD
+    figure, panels = study.subplots(1, 3, size=(10, 2.9), sharey=True)
+    for axes, gauge, x in zip(panels, CHOICES[0], np.unique(assimilated["reading_x"][withheld]), strict=True):
+        rows = withheld & (assimilated["reading_x"] == x)
+        time, mean, spread = (assimilated[name][rows] for name in ("reading_time", "forecast_mean", "forecast_spread"))
+        axes.plot(time, 1000 * free["forecast_mean"][rows], "--", color="grey", label="no assimilation")
+        axes.plot(time, 1000 * mean, label="forecast, ± 2 spreads")
+        axes.fill_between(time, 1000 * (mean - 2 * spread), 1000 * (mean + 2 * spread), alpha=0.25)
+        axes.plot(time, 1000 * assimilated["value"][rows], "k.", markersize=4, label="measured, never assimilated")
+        axes.set(title=f"{gauge}, at x = {x:.1f} m", xlabel="time, s")
+    panels[0].set_ylabel("depth, mm")
+    panels[-1].legend(frameon=False)
+    study.save_figure(figure, "forecasts")
+
+
 def main() -> None:
     study = Study(__doc__)
     shared: dict[str, Any] = {"observations.file": str(study.data("bellos_flume/gauges.csv"))}
@@ -61,11 +87,12 @@ def main() -> None:
     seeds = range(study.seed, study.seed + (1 if study.quick else 5))
     choices = CHOICES[:1] if study.quick else CHOICES
 
-    def run(overrides: dict[str, Any]) -> dict[str, Any]:
-        return pda.run_experiment(EXPERIMENT, overrides=shared | overrides, comm=study.alone).summary
+    def run(overrides: dict[str, Any]) -> Any:
+        return pda.run_experiment(EXPERIMENT, overrides=shared | overrides, comm=study.alone)
 
     variants: list[dict[str, Any]] = [FREE, *({"observations.withhold": list(choice)} for choice in choices)]
-    *summaries, measured = study.map(run, [*({**v, "seed": s} for v in variants for s in seeds), MEASURED_SETUP])
+    jobs = [*({**variant, "seed": seed} for variant in variants for seed in seeds), MEASURED_SETUP]
+    *summaries, measured = study.map(lambda job: run(job).summary, jobs)
     free, *assimilated = (summaries[i : i + len(seeds)] for i in range(0, len(summaries), len(seeds)))
     rows = []
     for choice, runs in zip(choices, assimilated, strict=True):
@@ -103,6 +130,7 @@ def main() -> None:
         ],
     )
     draw(study, results)
+    draw_forecasts(study, run)
     study.save(results)
 
 
