@@ -1,14 +1,20 @@
 """The ensemble Kalman filter with perturbed data, after Mandel, "A brief tutorial on the EnKF" (2007)."""
 
+from collections.abc import Sequence
 from typing import Literal
 
 import numpy as np
 
 from pda.errors import InputError
 from pda.filters.base import Problem, Step
+from pda.filters.hybrid import Hybrid
+from pda.filters.hybrid_gain import apply_hybrid_gain, check_hybrid
+from pda.filters.kalman import KalmanFilter
 from pda.filters.schur import GainFilter
 from pda.filters.subspace import SHARP, compress, decompose
+from pda.observations.batch import Batch
 from pda.observations.covariance import DENSE_LIMIT
+from pda.parallel.ensemble import Ensemble
 from pda.parallel.matrix import MemberMatrix, anomaly_scales, centre
 from pda.state.arrays import Floats
 
@@ -24,9 +30,12 @@ class EnKF(GainFilter):
     """
 
     solver: Literal["auto", "cholesky", "woodbury", "svd"] = "auto"
+    hybrid: Hybrid | None = None
 
     def check(self, problem: Problem) -> None:
         super().check(problem)
+        if self.hybrid:
+            check_hybrid(self.hybrid, problem, bool(self.localization) or self.solver != "auto")
         if self.localization and self.solver != "auto":
             raise InputError(
                 f"{self.solver!r} does not apply under localization, which solves a sparse m×m system. Remove it.",
@@ -41,7 +50,21 @@ class EnKF(GainFilter):
 
     def workspace(self, problem: Problem) -> float:
         size = {"cholesky": problem.readings, "woodbury": problem.members}.get(self.solver, 0)
-        return super().workspace(problem) + 4 * size**2
+        return super().workspace(problem) + 4 * (problem.readings if self.hybrid else size) ** 2
+
+    def assimilate(self, ensemble: Ensemble, batches: Sequence[Batch], step: Step) -> None:
+        if self.hybrid is None:
+            super().assimilate(ensemble, batches, step)
+        else:  # B₀ moves the members out of their span, so the update cannot share a pass with inflation
+            KalmanFilter.assimilate(self, ensemble, batches, step)
+
+    def analyse(self, ensemble: Ensemble, batch: Batch, step: Step) -> None:
+        if self.hybrid is None:
+            return super().analyse(ensemble, batch, step)
+        misfits = batch.misfits(ensemble)
+        gathered = misfits.gather()
+        innovations = self.innovations(gathered, misfits, ensemble.weights, step)
+        return apply_hybrid_gain(self.hybrid, ensemble, batch, gathered, innovations)
 
     def factors(self, misfits: MemberMatrix, weights: Floats, step: Step) -> tuple[Floats, Floats]:
         terms = _Terms(misfits, weights, step)
