@@ -61,8 +61,8 @@ class MLEF(ModeFilter):
             first = done
             for _ in range(min(_RESTART, self.iterations - done)):
                 steepest = -hessian.power(-1, gradient)
-                if (length := -(gradient @ steepest)) <= self.tolerance**2:
-                    break
+                if (length := -(gradient @ steepest)) <= (self.tolerance**2 if done else 0):
+                    break  # never before the first step, which is exact for a linear h
                 direction = steepest + length / previous * direction
                 if gradient @ direction >= 0:
                     direction = steepest
