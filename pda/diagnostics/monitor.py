@@ -7,11 +7,13 @@ in the innovations. Every figure is a running mean over the last ``window`` anal
 """
 
 from math import inf, sqrt
-from typing import Any, Protocol
+from typing import Any, Protocol, Self
 
 import numpy as np
 from pydantic import Field as Key
+from pydantic import model_validator
 
+from pda.errors import InputError
 from pda.parallel.communicator import Communicator
 from pda.settings import Settings
 from pda.state.arrays import Floats
@@ -30,6 +32,12 @@ class MonitorSettings(Settings):
     window: int = Key(20, ge=2, le=1_000_000)
     threshold: float = Key(1.4, gt=1, lt=4)
     bias_correction: float = Key(0.0, ge=0, le=1)
+
+    @model_validator(mode="after")
+    def _nothing_idle(self) -> Self:
+        if self.bias_correction and not self.enabled:
+            raise InputError("the monitor learns the bias; remove this, or enabled = false.", "monitor.bias_correction")
+        return self
 
 
 class Cycle(Protocol):
