@@ -6,7 +6,7 @@ outgrows the error that the filter allows for, Δt ≤ ε/‖b‖: Amour and oth
 in the innovations. Every figure is a running mean over the last ``window`` analyses or so.
 """
 
-from math import inf, sqrt
+from math import inf, nan, sqrt
 from typing import Any, Protocol, Self
 
 import numpy as np
@@ -65,8 +65,8 @@ class Monitor:
     def update(
         self, step: Cycle, readings: tuple[Floats, Floats, Floats], state: tuple[Floats, Floats, Floats]
     ) -> None:
-        """After each analysis. ``readings``: their innovations, forecast spreads and errors. ``state``: the
-        increment of the mean, the forecast's spread and the analysis's.
+        """After each analysis. ``readings``: the innovations, forecast spreads and errors of the real ones, which may
+        be none. ``state``: the increment of the mean, the forecast's spread and the analysis's.
         """
         memory, kept = step.memory, self._kept
         if _TOTALS not in memory:
@@ -76,19 +76,20 @@ class Monitor:
         innovations, spreads, errors = readings
         squares, expected = innovations * innovations, spreads * spreads + errors * errors
         count, pairs, weight = count + 1, kept * pairs + weight, kept * weight + 1
-        time, seen = kept * time + step.elapsed, kept * seen + len(squares)
-        seen_twice = kept * kept * seen_twice + len(squares)
-        ratios = kept * ratios + float(np.minimum(squares / expected, _CAP).sum())
-        excess = kept * excess + float((squares - expected).sum())
+        time = kept * time + step.elapsed
+        if len(squares):
+            seen, seen_twice = kept * seen + len(squares), kept * kept * seen_twice + len(squares)
+            ratios = kept * ratios + float(np.minimum(squares / expected, _CAP).sum())
+            excess = kept * excess + float((squares - expected).sum())
         self._add_increment(memory, *state)
         if self._settings.bias_correction and time > 0:
             bias = memory.setdefault(_BIAS, np.zeros(self._layout.size))
             bias -= self._settings.bias_correction * weight / time * state[0][: len(bias)]
 
-        step.notes["innovation_ratio"] = ratio = sqrt(ratios / seen)
+        step.notes["innovation_ratio"] = ratio = sqrt(ratios / seen) if seen else nan
         step.notes["shadowing_ratio"], field = self._worst(memory[_FIELDS], weight, pairs)
         if count >= _SETTLING:
-            if ratio**2 > self._settings.threshold**2 * (1 + _SURE * sqrt(2 * seen_twice) / seen):
+            if seen and ratio**2 > self._settings.threshold**2 * (1 + _SURE * sqrt(2 * seen_twice) / seen):
                 lost += 1
                 step.warn("filter divergence", _lost(ratio))
             if (shadowing := step.notes["shadowing_ratio"]) > 1:
@@ -131,7 +132,7 @@ class Monitor:
             "diverged_analyses": int(lost),
             "sparse_analyses": int(sparse),
             "interval": interval,
-            "innovation_ratio": sqrt(ratios / seen),
+            "innovation_ratio": sqrt(ratios / seen) if seen else None,
             "innovation_drift": sqrt(excess / seen) * rate if excess > 0 else 0.0,
             "fields": fields,
         }

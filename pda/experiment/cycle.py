@@ -17,6 +17,7 @@ from pda.experiment.smoother import Smoother
 from pda.experiment.sources import TRUTH
 from pda.filters.base import Step
 from pda.observations.batch import Batch
+from pda.observations.readings import Fate
 from pda.parallel.ensemble import Ensemble
 from pda.parallel.streams import Streams
 from pda.state.arrays import Floats
@@ -64,6 +65,9 @@ class Cycler:
             if self.monitor:
                 predicted, increment = scored.used_scores(), analysis.mean - forecast.mean
                 misses = (scored.batch.values - predicted[0], predicted[1], scored.batch.errors.std)
+                if setup.settings.observations.interpolate:
+                    real = scored.readings.fate[scored.used] == Fate.USED
+                    misses = (misses[0][real], misses[1][real], misses[2][real])
                 self.monitor.update(step, misses, (increment, forecast.spread, analysis.spread))
 
         row.update({"effective_size": sample.effective_size, **step.notes, "failed_members": self.take_news(step)})

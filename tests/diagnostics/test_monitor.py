@@ -93,13 +93,16 @@ def test_on_lorenz96_it_warns_just_when_the_truth_is_lost(members, lost):
     assert (summary["analysis_rmse"] > 1) == lost == ("filter divergence" in warnings(summary))
 
 
-def test_one_wild_reading_raises_no_alarm(tmp_path):
+def still_readings(folder, outlier=0.0):
     values = 0.1 * np.random.default_rng(0).standard_normal((30, SIZE))
-    values[20, 0] = 2.0
+    values[20, 0] += outlier
     lines = [f"{time + 1},{index},{value}" for (time, index), value in np.ndenumerate(values)]
-    (tmp_path / "readings.csv").write_text("\n".join(["time,index,value", *lines]))
-    observations = {"file": str(tmp_path / "readings.csv"), "error": 0.1}
-    summary = pda.run_experiment({"model": Drifting(), "observations": observations}).summary
+    (folder / "readings.csv").write_text("\n".join(["time,index,value", *lines]))
+    return {"file": str(folder / "readings.csv"), "error": 0.1}
+
+
+def test_one_wild_reading_raises_no_alarm(tmp_path):
+    summary = pda.run_experiment({"model": Drifting(), "observations": still_readings(tmp_path, 2.0)}).summary
     assert summary["stability"]["verdict"] == "stable"
 
 
@@ -142,3 +145,11 @@ def test_the_learnt_bias_and_the_findings_outlast_a_restart_on_other_ranks(tmp_p
     assert whole.summary["stability"] == parts.summary["stability"]
     assert warnings(whole.summary) == warnings(parts.summary) != {}
     assert (whole.folder / "result.nc").read_bytes() == (parts.folder / "result.nc").read_bytes()
+
+
+@pytest.mark.parametrize(("drift", "lost"), [(0.0, False), (0.03, True)])
+def test_made_up_readings_neither_hide_a_divergence_nor_cause_an_alarm(drift, lost, tmp_path):
+    observations = still_readings(tmp_path) | {"interpolate": {"every": 0.1}}
+    summary = pda.run_experiment({"model": Drifting(drift), "observations": observations}).summary
+    assert ("filter divergence" in warnings(summary)) == lost
+    assert summary["stability"]["innovation_ratio"] > 0.8
