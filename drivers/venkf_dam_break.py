@@ -67,7 +67,7 @@ def measured_flume(study: Study) -> dict[str, Any]:
     if study.quick:
         shared |= {"ensemble.size": 16, "model.cells": [170, 7], "time.end": 25.0}
         made_up = {"observations.interpolate": INTERPOLATED | {"every": 0.5}}
-    cases = {
+    cases: dict[str, dict[str, Any]] = {
         "venkf, interpolated": {"filter.name": "venkf", **made_up},
         "etkf, interpolated": {"filter.name": "etkf", **made_up},
         "free run": {"filter.name": "none"},
