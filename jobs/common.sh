@@ -38,6 +38,9 @@ use_ranks() {
 
 use_ranks "$SLURM_NTASKS"
 
+# The srun of SLURM 22.05 does not take --cpus-per-task from the job.
+[ -z "${SLURM_CPUS_PER_TASK:-}" ] || export SRUN_CPUS_PER_TASK=$SLURM_CPUS_PER_TASK
+
 # A requeued job counts its steps from 0 again. MPICH 5 names its shared memory by job and step, and fails on what a
 # killed start left under that name. So pass over the numbers that earlier starts may have used.
 for ((step = 0; step < 2 * ${SLURM_RESTART_COUNT:-0}; step++)); do

@@ -171,6 +171,13 @@ def test_slurms_own_warning_stops_the_run_and_restarts_are_limited(cluster, fold
     assert cluster.facts(job, "ExitCode") == ["75:0"]
 
 
+def test_ranks_get_the_cores_that_the_job_asked_for(cluster, folder):
+    (python := folder / "python").write_text('#!/bin/sh\necho "asked for $SRUN_CPUS_PER_TASK"\n')
+    python.chmod(0o755)
+    job = cluster.submit("one_node", folder, options=("--ntasks=1", "--cpus-per-task=2"), PDA_PYTHON=python)
+    assert "asked for 2" in cluster.finish(job, folder)
+
+
 def test_a_job_with_a_mistake_fails_once(cluster, folder):
     job = cluster.submit("requeue", folder, "absent.toml")
     assert cluster.finish(job, folder, "FAILED").count("absent.toml does not exist") == 1
