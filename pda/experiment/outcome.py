@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from pda.errors import InputError, suggest
-from pda.output.files import open_hdf5
+from pda.output.files import XARRAY_WITHOUT_LOCKS, open_hdf5
 from pda.output.folder import Folder
 from pda.output.history import Tables
 from pda.output.result import FORMAT_VERSION
@@ -59,4 +59,4 @@ def open_result(path: str | os.PathLike[str]) -> Any:
         raise InputError(f"{file} is not a whole result of pda.") from None
     if version > FORMAT_VERSION:
         raise InputError(f"{file} was written by a newer pda, in format {version}; upgrade to open it.")
-    return xarray.open_datatree(file, engine="h5netcdf", decode_timedelta=False)
+    return xarray.open_datatree(file, decode_timedelta=False, **XARRAY_WITHOUT_LOCKS)

@@ -11,6 +11,9 @@ from typing import Any
 
 from pda.errors import RunError
 
+#: ``open_hdf5``'s way of opening a file, as xarray takes it.
+XARRAY_WITHOUT_LOCKS: dict[str, Any] = {"engine": "h5netcdf", "driver": "stdio", "driver_kwds": {"locking": False}}
+
 
 class _Sink(io.FileIO):
     """A file that keeps its first write error to itself. HDF5 cannot close a file cleanly after one."""

@@ -45,9 +45,11 @@ def write_result(
 ) -> None:
     """Without ``weights`` the file has no group ``ensemble``."""
     import h5netcdf
+    import h5py
 
     facts, tables = header.facts, _survey(pieces, header)
-    with atomic(path) as sink, h5netcdf.File(sink, "w") as file:
+    # h5netcdf lays the file out. The values go in through h5py, whose calls cost a tenth as much.
+    with atomic(path) as sink, h5py.File(sink, "w", track_order=True) as stored, h5netcdf.File(stored, "w") as file:
         file.attrs.update(
             Conventions="CF-1.9",  # the first with 64-bit integers
             title="pda result",
@@ -60,11 +62,11 @@ def write_result(
         times = np.concatenate([np.empty(0), *tables["diagnostics"].times])
         _add_axis(file, "time", times, facts)
         _add_grids(file, header, facts["fields"], masks=True)
-        targets = {name: _add_table(file, name, tables[name], header, len(times)) for name in TABLES}
+        targets = {name: _add_table(file, stored, name, tables[name], header, len(times)) for name in TABLES}
         for piece in pieces:
             _copy(piece, tables, targets)
         if weights is not None:
-            _add_members(file.create_group("ensemble"), header, weights, members)
+            _add_members(file.create_group("ensemble"), stored, header, weights, members)
 
 
 def _survey(pieces: list[Piece], header: Header) -> dict[str, _Table]:
@@ -111,7 +113,7 @@ def _add_grids(group: Any, header: Header, names: Iterable[str], masks: bool = F
             mask.attrs["long_name"] = "whether a cell has state"
 
 
-def _add_table(file: Any, name: str, table: _Table, header: Header, cycles: int) -> dict[str, Any]:
+def _add_table(file: Any, stored: Any, name: str, table: _Table, header: Header, cycles: int) -> dict[str, Any]:
     """A table's group with its variables, still empty."""
     facts = header.facts
     if not table.rows and name in ("smoothed", "truth"):
@@ -135,8 +137,8 @@ def _add_table(file: Any, name: str, table: _Table, header: Header, cycles: int)
             group.dimensions["member"] = facts["members"]
             dimensions = (along, "member")
         gaps = np.nan if kind.kind == "f" and key not in fields else None
-        variables[key] = group.create_variable(key, dimensions, kind, fillvalue=gaps)
-        variables[key].attrs.update(attributes_of(key, facts, name))
+        group.create_variable(key, dimensions, kind, fillvalue=gaps).attrs.update(attributes_of(key, facts, name))
+        variables[key] = stored[name][key]
         variables[key][(0,) * len(dimensions)] = gaps or 0  # takes its place in the file now
     return variables
 
@@ -176,7 +178,7 @@ def _slabs(shape: tuple[int, ...]) -> Iterator[tuple[slice, ...]]:
             yield (slice(first, min(first + step, shape[0])), *cuts)
 
 
-def _add_members(group: Any, header: Header, weights: Floats, members: Iterable[Slab]) -> None:
+def _add_members(group: Any, stored: Any, header: Header, weights: Floats, members: Iterable[Slab]) -> None:
     facts = header.facts
     group.dimensions["member"] = len(weights)
     _add_grids(group, header, facts["state_fields"])
@@ -184,8 +186,8 @@ def _add_members(group: Any, header: Header, weights: Floats, members: Iterable[
     variables = {}
     for name in facts["state_fields"]:
         dimensions = ("member", *facts["fields"][name]["dimensions"])
-        variables[name] = group.create_variable(name, dimensions, float)
-        variables[name].attrs.update(attributes_of(name, facts, "ensemble"))
+        group.create_variable(name, dimensions, float).attrs.update(attributes_of(name, facts, "ensemble"))
+        variables[name] = stored["ensemble"][name]
         variables[name][(0,) * len(dimensions)] = 0
     for name, cuts, values in members:
         variables[name][cuts] = values

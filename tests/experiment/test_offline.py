@@ -160,6 +160,7 @@ def test_inputs_and_earlier_results_are_never_replaced(case, capsys):
         ("filter.name=ekf", "needs the model"),
         ("time.start=1", "none of the readings can be used (1 before start)"),
         ("observations.window=3", "does not take this"),
+        ("observations.interpolate.every=3", "does not take this"),
     ],
 )
 def test_a_mistake_is_named(case, capsys, setting, words, tmp_path):

@@ -37,7 +37,7 @@ class Offline(Settings):
 
     @model_validator(mode="after")
     def _one_moment(self) -> Self:
-        for key in ("window", "images", "perimeters"):
+        for key in ("window", "images", "perimeters", "interpolate"):
             if getattr(self.observations, key):
                 raise InputError("an offline analysis does not take this; remove it.", f"observations.{key}")
         if "inflation_interval" in self.filter:

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from pda.errors import InputError, suggest
+from pda.observations.readers.netcdf import DEFAULT_FILLS
 from pda.observations.readers.text import read_bytes
+from pda.output.files import open_hdf5
 from pda.state.arrays import Floats
-
-_DEFAULT_FILL = 9.969209968386869e36
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,14 +34,17 @@ class Variable:
     def _packing(self) -> tuple[float, float]:
         return float((self._numbers("scale_factor") or [1])[0]), float((self._numbers("add_offset") or [0])[0])
 
+    def _fills(self, kind: np.dtype) -> list[Any]:
+        fills = self._numbers("_FillValue", "missing_value")
+        if kind.name in DEFAULT_FILLS and (kind.kind == "f" or "_FillValue" not in self.attrs):
+            fills.append(DEFAULT_FILLS[kind.name])
+        return [kind.type(fill) for fill in fills] if kind.kind == "f" else fills
+
     def read(self) -> Floats:
         """The values, unpacked, with NaN for fill values."""
         stored = np.asarray(self.stored[...])
         scale, offset = self._packing()
-        fills = self._numbers("_FillValue", "missing_value")
-        if stored.dtype.kind == "f":
-            fills = [stored.dtype.type(fill) for fill in (*fills, _DEFAULT_FILL)]
-        return np.where(np.isin(stored, fills), np.nan, stored.astype(float) * scale + offset)
+        return np.where(np.isin(stored, self._fills(stored.dtype)), np.nan, stored.astype(float) * scale + offset)
 
     def write(self, values: Floats) -> int:
         """Overwrite the cells where ``values`` is not NaN. Returns how many had to be clipped to fit the type."""
@@ -51,7 +54,7 @@ class Variable:
         if stored.dtype.kind == "f":
             fitted = np.clip(packed, np.finfo(stored.dtype).min, np.finfo(stored.dtype).max)
         else:
-            packed, fills = np.rint(packed), self._numbers("_FillValue", "missing_value")
+            packed, fills = np.rint(packed), self._fills(stored.dtype)
             fitted = np.clip(packed, np.iinfo(stored.dtype).min, np.iinfo(stored.dtype).max)
             for _ in fills:  # a value must not turn into a fill value
                 fitted += np.isin(fitted, fills) * np.where(fitted > max(stored.mean(), 0), -1, 1)
@@ -100,7 +103,7 @@ def _hdf5(path: str | Path, writing: bool, variables: Variables) -> Iterator[Non
         variables[name] = Variable(tuple(dims), attrs, item)
 
     try:
-        file = h5py.File(path, "r+" if writing else "r", locking=False)
+        file = h5py.File(path, "r+", locking=False) if writing else open_hdf5(Path(path))
     except OSError as error:
         raise _damaged(path, error) from None
     with file:

@@ -15,6 +15,7 @@ from pda.observations.readers.table import MAX_READINGS, Codes, too_many
 from pda.observations.readers.text import read_bytes
 from pda.observations.readers.times import dated, since, unknown_unit
 from pda.observations.readings import Readings
+from pda.output.files import XARRAY_WITHOUT_LOCKS
 from pda.state.arrays import Floats
 
 # For each role: the attributes that mark its variable, then the variable's usual names.
@@ -28,7 +29,7 @@ _MARKS: dict[str, tuple[dict[str, tuple[str, ...]], tuple[str, ...]]] = {
 }
 _UNITS = {"time": ".* since .*", "x": r"degrees?(_east|_?E)", "y": r"degrees?(_north|_?N)"}
 # What the netCDF library leaves where nothing was written, unless a variable names its own _FillValue.
-_DEFAULT_FILLS = {
+DEFAULT_FILLS = {
     **dict.fromkeys(("float32", "float64"), 9.969209968386869e36),
     **{f"int{bits}": 1 - 2 ** (bits - 1) for bits in (16, 32)},
     **{f"uint{bits}": 2**bits - 1 for bits in (16, 32)},
@@ -53,13 +54,12 @@ def open_netcdf(path: str) -> Any:
 
     how: dict[str, Any] = {"engine": "scipy"}
     if start.startswith(b"\x89HDF"):
-        # With no lock, which cluster disks may lack; pda.output.files.open_hdf5 says why the driver differs.
-        how = {"engine": "h5netcdf", "phony_dims": "access", "driver": "stdio", "driver_kwds": {"locking": False}}
+        how = {**XARRAY_WITHOUT_LOCKS, "phony_dims": "access"}
     try:
         stored = xarray.open_dataset(path, decode_cf=False, **how)
         for variable in stored.variables.values():
-            if variable.dtype.name in _DEFAULT_FILLS and "_Unsigned" not in variable.attrs:
-                variable.attrs.setdefault("_FillValue", variable.dtype.type(_DEFAULT_FILLS[variable.dtype.name]))
+            if variable.dtype.name in DEFAULT_FILLS and "_Unsigned" not in variable.attrs:
+                variable.attrs.setdefault("_FillValue", variable.dtype.type(DEFAULT_FILLS[variable.dtype.name]))
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".* has multiple fill values")
             return xarray.decode_cf(stored, decode_times=False, decode_timedelta=False)
