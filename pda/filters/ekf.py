@@ -163,7 +163,12 @@ def anomalies_of(root: Floats, count: int, step: Step) -> Floats:
 
 
 def _compressed(root: Floats) -> Floats:
-    return np.linalg.qr(root, mode="r") if len(root) > root.shape[1] else root
+    return triangular(root) if len(root) > root.shape[1] else root
+
+
+def triangular(root: Floats) -> Floats:
+    """The triangular root of the same covariance."""
+    return np.asarray(np.linalg.qr(root, mode="r"))
 
 
 def _draw_members(ensemble: Ensemble, step: Step) -> None:

@@ -40,7 +40,9 @@ class Variational(Settings):
     tolerance: PositiveFloat = 1e-3
 
     def check_prior(self, problem: Problem) -> None:
-        for errors in filter(None, (self.hybrid, self.model_error)):
+        for errors in (self.hybrid, self.model_error):
+            if errors is None:
+                continue
             errors.check(problem.layout)
             if errors.length and self.prior_inverse != "implicit":
                 raise InputError(
@@ -102,7 +104,7 @@ class Variational(Settings):
         static = _reciprocal(slabs.cut(np.maximum(prior.static.variance, _FLOOR * prior.spread**2)))
         if self.prior_inverse == "lbfgs":  # C = D + XᵀX is a Hessian of the same form as the posterior's
             inverse = InverseHessian(slabs, lambda vector: static * vector, rows, self.memory)
-            inverse.minimize(rows.adjoint(rng.standard_normal(rows.count)), self.iterations, self.tolerance)
+            inverse.minimize(rows.adjoint(rng.standard_normal((rows.count,))), self.iterations, self.tolerance)
             self._fill(inverse, rng, step, "the prior's inverse needs")
             return inverse.apply
         core = np.linalg.inv(np.eye(rows.count) + slabs.products(rows.rows, rows.rows * static[:, None]))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pda.filters.base import Problem, Step
-from pda.filters.ekf import EKF, anomalies_of
+from pda.filters.ekf import EKF, anomalies_of, triangular
 from pda.filters.estimate import FRESH, Reported
 from pda.filters.variational import Prior, Variational
 from pda.observations.batch import Batch
@@ -32,7 +32,7 @@ class VKF(Variational, EKF):
         mode, hessian = self.minimize(prior, batch, step)
         root = self._prior_root(ensemble, step)
         steps, changes = (prior.slabs.join_rows(rows) for rows in (hessian.steps, hessian.changes))
-        root = np.linalg.qr(np.concatenate([root - (root @ changes.T) @ steps, steps]), mode="r")
+        root = triangular(np.concatenate([root - (root @ changes.T) @ steps, steps]))
         ensemble.local[...] = mode + anomalies_of(root, ensemble.size, step.stage("analysis"))
         step.memory.pop(FRESH, None)
 
@@ -41,7 +41,7 @@ class VKF(Variational, EKF):
         points = super().sample(ensemble, step)
         if FRESH not in step.memory:
             return points
-        estimate, root = points.mean_and_spread()[0], np.linalg.qr(self._prior_root(points, step), mode="r")
+        estimate, root = points.mean_and_spread()[0], triangular(self._prior_root(points, step))
         points.local[...] = estimate + anomalies_of(root, points.size, step)
         return Reported(points, estimate, np.linalg.norm(root, axis=0))
 
