@@ -1,5 +1,6 @@
 """Benchmark: how well, and how fast, registration recovers a known smooth warp of a fire ring on 257×257 cells.
 
+It takes seconds, so --quick changes nothing.
 No image shows how far a round ring has turned, so that part of its warp is lost. An uneven ring shows all of it.
 """
 
@@ -51,7 +52,7 @@ def main() -> None:
         model, rng = Fire2D(**MODEL, **noise), np.random.default_rng(study.seed)
         ring = model.advance(model.initial(rng), 0, 500, rng).reshape(2, *model.grid.shape)[0]
         pda.register(ring, ring)  # compiles
-        trials = [measure(ring, random_warp(model.grid, rng)) for _ in range(3 if study.quick else 20)]
+        trials = [measure(ring, random_warp(model.grid, rng)) for _ in range(20)]
         results[name] = {key: np.mean([trial[key] for trial in trials]) for key in trials[0]}
     rows = [[key, *(column[key] for column in results.values())] for key in trials[0]]
     study.table(f"Registration on 257×257 cells: means over {len(trials)} warps", ["", *results], rows)

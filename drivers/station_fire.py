@@ -21,7 +21,7 @@ from pda.state.arrays import Floats
 from pda.state.grids import Grid
 
 EXPERIMENT = Path(__file__).with_suffix(".toml")
-COARSE = {"nx": 64, "dx": 800.0, "front_scale": 275.0, "step": 1500.0}
+COARSE = {"nx": 100, "dx": 512.0, "front_scale": 176.0, "step": 960.0}
 METHODS: dict[str, dict[str, Any]] = {
     "morphing": {},
     "morphing_members_only": {"filter.model_position_error": 0.0},

@@ -56,7 +56,9 @@ def explain(error: ValidationError, kind: type[BaseModel], where: str) -> InputE
         return InputError(f"{given!r} is not known. {suggest(given, words)}", key)
     reason = str(cause) if cause else problem["msg"].replace("Input should", "it should").rstrip(".")
     if problem["type"] in ("model_type", "dict_type"):
-        reason = "it should be a table, such as { key = value }"
+        tables = [k for k in _kinds(annotation) if isinstance(k, type) and issubclass(k, BaseModel)]
+        required = [name for table in tables for name, field in table.model_fields.items() if field.is_required()]
+        reason = f"it should be a table, such as {{ {required[0] if required else 'key'} = value }}"
     if cause and isinstance(given, Mapping):
         return InputError(reason, key)
     return InputError(f"{given!r:.80} is not allowed: {reason.rstrip('.')}.", key)

@@ -64,7 +64,7 @@ if [ ! -d "$wheels" ]; then
     build() { "$python" -m pip wheel --no-cache-dir --no-build-isolation --no-deps -w "$partial" "$1"; }
     build "petsc==$PETSC"
     "$python" -m pip install -q --force-reinstall --no-deps "$partial"/petsc-*.whl
-    build "petsc4py==$PETSC4PY"
+    CFLAGS="-O1 -g0" build "petsc4py==$PETSC4PY" # only wrappers, and one huge file: this halves the wait
     # Only a finished build gets the name; of two at once, the first keeps it.
     [ -d "$wheels" ] || mv "$partial" "$wheels"
 fi

@@ -33,7 +33,7 @@ SMALL = {
 NO_COORDINATES = ("lorenz63", "double_well")
 REFUSED = {
     **{(name, model): "coordinates" for name in ("letkf", "local_pf") for model in NO_COORDINATES},
-    **{("morphing", model): "grid" for model in (*NO_COORDINATES, "lorenz96", "kuramoto_sivashinsky")},
+    **{("morphing", model): "grid" for model in NO_COORDINATES},
 }
 RUN_ALL = """
 import json, sys

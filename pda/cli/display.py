@@ -90,12 +90,12 @@ class Display(logging.Handler):
         summary = result.summary
         if not result.finished:
             if self._speaks:
+                done = f"{summary['cycles']} of {summary['planned_cycles']} cycles"
+                if iterations := summary["calibration_iterations"]:
+                    done = f"{iterations} iteration(s) of the calibration and {done}"
+                advice = "Run the same command with --resume to continue."
                 print(
-                    printable(
-                        f"Stopped after {summary['cycles']} of {summary['planned_cycles']} cycles, with a checkpoint "
-                        f"in {result.folder}. Run the same command with --resume to continue."
-                    ),
-                    file=sys.stderr,
+                    printable(f"Stopped after {done}, with a checkpoint in {result.folder}. {advice}"), file=sys.stderr
                 )
         elif self._chatty and result.folder is not None:
             _print_scores(summary)
@@ -174,4 +174,4 @@ def _closing_lines(summary: dict[str, Any]) -> list[str]:
     if summary["failed_members"]:
         lines.append(f"{summary['failed_members']} failed member(s) were replaced; summary.json has the causes.")
     lines += [f"Warned in {warning['count']} cycle(s): {warning['topic']}." for warning in summary["warnings"]]
-    return [*lines, f"{summary['cycles']:,} cycles took {summary['seconds']['cycling']:.3g} s."]
+    return [*lines, f"{summary['cycles']:,} cycles took {summary['seconds']['cycling']:.3g} s in all."]

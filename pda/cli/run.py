@@ -66,8 +66,7 @@ def main(argv: list[str]) -> int:
     from pda.cli import display
     from pda.experiment.document import DEMO
     from pda.experiment.loop import Control
-    from pda.experiment.runner import prepared, run_in_folder
-    from pda.output.folder import Folder
+    from pda.experiment.runner import check_folder, prepared, run_in_folder
 
     if petsc_options:
         from pda.operators.petsc_support import set_options
@@ -78,8 +77,7 @@ def main(argv: list[str]) -> int:
         display.check_petsc_options(setup, petsc_options)
         screen.say(display.opening(setup, with_memory=arguments.check))
         if arguments.check:
-            if arguments.out:
-                world.on_root(lambda: Folder(arguments.out).check_free(arguments.resume, arguments.overwrite))
+            check_folder(setup, arguments.out, arguments.resume, arguments.overwrite)
             screen.say("The experiment is in order. Nothing was run.")
             return DONE
         control = Control(screen.show_progress, began=began)

@@ -70,13 +70,13 @@ class Monitor:
         """
         memory, kept = step.memory, self._kept
         if _TOTALS not in memory:
-            memory[_TOTALS], memory[_FIELDS] = np.zeros(10), np.zeros((len(self._spans), 3))
+            memory[_TOTALS], memory[_FIELDS] = np.zeros(11), np.zeros((len(self._spans), 3))
             memory[_INCREMENT] = np.zeros(self._layout.size)
-        count, weight, pairs, time, seen, seen_twice, ratios, excess, lost, sparse = memory[_TOTALS].tolist()
+        count, weight, pairs, time, gaps, seen, seen_twice, ratios, excess, lost, sparse = memory[_TOTALS].tolist()
         innovations, spreads, errors = readings
         squares, expected = innovations * innovations, spreads * spreads + errors * errors
         count, pairs, weight = count + 1, kept * pairs + weight, kept * weight + 1
-        time = kept * time + step.elapsed
+        time, gaps = kept * time + step.elapsed, kept * gaps + (step.elapsed > 0)  # a reading at the start ends no gap
         if len(squares):
             seen, seen_twice = kept * seen + len(squares), kept * kept * seen_twice + len(squares)
             ratios = kept * ratios + float(np.minimum(squares / expected, _CAP).sum())
@@ -84,7 +84,7 @@ class Monitor:
         self._add_increment(memory, *state)
         if self._settings.bias_correction and time > 0:
             bias = memory.setdefault(_BIAS, np.zeros(self._layout.size))
-            bias -= self._settings.bias_correction * weight / time * state[0][: len(bias)]
+            bias -= self._settings.bias_correction * gaps / time * state[0][: len(bias)]
 
         step.notes["innovation_ratio"] = ratio = sqrt(ratios / seen) if seen else nan
         step.notes["shadowing_ratio"], field = self._worst(memory[_FIELDS], weight, pairs)
@@ -94,8 +94,8 @@ class Monitor:
                 step.warn("filter divergence", _lost(ratio))
             if (shadowing := step.notes["shadowing_ratio"]) > 1:
                 sparse += 1
-                step.warn("sparse readings", _sparse(self._layout.names[field], time / weight, shadowing))
-        memory[_TOTALS][:] = count, weight, pairs, time, seen, seen_twice, ratios, excess, lost, sparse
+                step.warn("sparse readings", _sparse(self._layout.names[field], time / gaps, shadowing))
+        memory[_TOTALS][:] = count, weight, pairs, time, gaps, seen, seen_twice, ratios, excess, lost, sparse
 
     def _add_increment(self, memory: dict[str, Floats], increment: Floats, forecast: Floats, analysis: Floats) -> None:
         """Products of each increment with the earlier ones estimate ‖b Δt‖², free of the increments' own noise."""
@@ -119,8 +119,8 @@ class Monitor:
         """For summary.json; None before the first analysis."""
         if _TOTALS not in memory:
             return None
-        count, weight, pairs, time, seen, _, ratios, excess, lost, sparse = memory[_TOTALS].tolist()
-        interval, fields = time / weight, {}
+        count, weight, pairs, time, gaps, seen, _, ratios, excess, lost, sparse = memory[_TOTALS].tolist()
+        interval, fields = time / gaps if gaps else 0.0, {}
         rate = 1 / interval if interval else inf
         for name, sums in zip(self._layout.names, memory[_FIELDS] / self._counts[:, None], strict=True):
             drift = sqrt(sums[0] / pairs) * rate if sums[0] > 0 else 0.0

@@ -106,13 +106,14 @@ def _check_same(before: dict[str, Any], now: dict[str, Any]) -> None:
 
 
 def _changed_data(setup: Setup, time: float) -> InputError:
-    end = setup.source.clock.end
-    if end is not None and end < time:
-        return InputError(f"{end:g} is before the checkpoint's time, {time:g}. {_MEND}", "time.end")
+    clock = setup.source.clock
+    reached = f"the checkpoint's time, {clock.in_words(time)}"
+    if clock.end is not None and clock.end < time:
+        return InputError(f"{clock.in_words(clock.end)} is before {reached}. {_MEND}", "time.end")
     if setup.calibrations:
         return InputError(f"it fits the whole record, and the readings have changed since. {_MEND}", "calibration")
     return InputError(
-        f"the readings up to the checkpoint's time, {time:g}, are not those that it was made with; "
-        f"only later ones may be added. {_MEND}",
+        f"the readings up to {reached}, are not those that it was made with; only later ones may be added. A filled "
+        f"gap, a new column and a moved station all count as changes. {_MEND}",
         "observations.file",
     )

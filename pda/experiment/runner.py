@@ -12,12 +12,13 @@ from pda.errors import InputError
 from pda.experiment.document import Document
 from pda.experiment.loop import Control, run_cycles, start
 from pda.experiment.outcome import Result
+from pda.experiment.resume import find_checkpoint, identity
 from pda.experiment.setup import Setup, build, read_settings
 from pda.experiment.store import Store, add_last_rows
 from pda.experiment.summary import summarize
 from pda.filters.free import FreeRun
 from pda.output.files import write_json
-from pda.output.folder import Folder, Lock, numbered_folder
+from pda.output.folder import Folder, Lock, latest_folder, numbered_folder
 from pda.parallel.communicator import Communicator
 from pda.parallel.groups import arrange
 from pda.parallel.threads import one_blas_thread
@@ -62,6 +63,16 @@ def run_in_folder(setup: Setup, out: Path | None, resume: bool, overwrite: bool,
             if result.finished and world.is_root:
                 _present(setup, folder)
     return result
+
+
+def check_folder(setup: Setup, out: Path | None, resume: bool, overwrite: bool) -> None:
+    """Refuse what ``run_in_folder`` would, and write nothing."""
+    world = setup.ranks.world
+    if (path := world.on_root(lambda: out or (latest_folder(RUNS) if resume else None))) is None:
+        return
+    world.on_root(lambda: Folder(path).check_free(resume, overwrite))
+    if resume:
+        find_checkpoint(setup, Folder(path), world.on_root(lambda: identity(setup)))
 
 
 @contextmanager

@@ -114,6 +114,8 @@ def build(document: Document, settings: Experiment, ranks: Ranks) -> Setup:
             source = TwinSource(settings, settings.twin, truth, ranks)
     if not len(source.times):
         raise InputError("there is nothing to run: no reading, and no end later than the start.", "time.end")
+    if settings.time.forecast_every and settings.time.end is None:
+        raise InputError("it spaces the forecast past the readings; set time.end too.", "time.forecast_every")
     problem = sized(min(source.most, options.batch_size or source.most))
     with world.together():
         method.check(problem)

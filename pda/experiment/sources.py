@@ -63,6 +63,7 @@ class FileSource:
                 readings = place(readings, simulator.own, simulator.observable)
             options = settings.observations
             readings = screen(withhold(readings, options.withhold), options.quality)
+            _tell_what_is_left_out(readings)
             if options.interpolate:
                 fields = {} if simulator.observes else simulator.observable
                 readings = interpolate(readings, options.interpolate, clock.start, simulator.own, fields)
@@ -88,6 +89,21 @@ class FileSource:
 
     def readings(self, step: Step) -> Readings:
         return self._schedule.of_cycle(step.cycle)
+
+
+def _tell_what_is_left_out(readings: Readings) -> None:
+    counts = np.bincount(readings.fate, minlength=len(Fate))
+    for fate, when in ((Fate.BEFORE_START, "before time.start"), (Fate.AFTER_END, "after time.end")):
+        if counts[fate]:
+            log.info(f"{counts[fate]:,} reading(s) are {when}, and are skipped.")
+    if len(rows := np.flatnonzero((readings.fate == Fate.OUTSIDE_DOMAIN) & (readings.station >= 0))):
+        names = [readings.stations[code] for code in np.unique(readings.station[rows])]
+        log.warning(
+            f"{len(rows):,} reading(s) lie outside the model's domain, or in masked cells, and are skipped: those of "
+            f"{', '.join(map(repr, names[:10]))}{' and more' * (len(names) > 10)}. Check their x and y."
+        )
+    elif counts[Fate.OUTSIDE_DOMAIN]:
+        log.info(f"{counts[Fate.OUTSIDE_DOMAIN]:,} reading(s) lie outside the model's domain, and are skipped.")
 
 
 def _read(settings: Experiment, simulator: Simulator) -> tuple[Readings, Clock]:

@@ -30,6 +30,7 @@ def summarize(cycler: Cycler, status: str) -> dict[str, Any]:
         "backend": getattr(setup.simulator.model, "backend", None),
         "cycles": progress.cycles,
         "planned_cycles": len(setup.source.times),
+        "calibration_iterations": progress.calibrations,
         "time": progress.time,
         "failed_members": progress.failed_members,
         "seconds": {"cycling": 0.0, **cycler.seconds},

@@ -12,7 +12,7 @@ from pda.filters.base import Filter, Problem, Step
 from pda.filters.particles.density_ratio import Neighbourhoods
 from pda.filters.particles.gaussian_fit import GaussianFit
 from pda.filters.particles.kernels import kernel_workspace, resample
-from pda.filters.particles.likelihoods import LikelihoodFilter
+from pda.filters.particles.likelihoods import LikelihoodFilter, warn_if_unsampled
 from pda.filters.particles.norms import Basis, Pairs
 from pda.filters.particles.resampling import ResamplingFilter
 from pda.filters.particles.weights import set_weights
@@ -108,6 +108,7 @@ class EnKFSIS(LikelihoodFilter, ResamplingFilter):
     def _update(self, ensemble: Ensemble, batch: Batch, step: Step, predict: Callable[[], None]) -> None:
         pairs = Pairs(ensemble, (self.smoothness or 1.0) if self.norm == "sobolev" else 0.0, self.basis or "cosine")
         fit = GaussianFit(ensemble, batch) if self.density_ratio == "gaussian_tails" else None
+        warn_if_unsampled(ensemble, batch, step)
         predict()
         with ensemble.ranks.world.together():
             step.model.constrain(ensemble.local[:, ensemble.present])

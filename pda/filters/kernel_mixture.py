@@ -9,7 +9,7 @@ from pydantic import Field
 from pda.filters.base import Problem, Step
 from pda.filters.particles.bandwidth import automatic_bandwidth
 from pda.filters.particles.kernels import copy_attached, kernel_noise, kernel_workspace
-from pda.filters.particles.likelihoods import row_sums
+from pda.filters.particles.likelihoods import row_sums, warn_if_unsampled
 from pda.filters.particles.resampling import ResamplingFilter
 from pda.filters.particles.weights import log_weights, make_equal, set_weights
 from pda.filters.subspace import Spectrum
@@ -37,6 +37,7 @@ class KernelMixture(ResamplingFilter):
         return super().workspace(problem) + kernel_workspace(problem) + 30 * problem.members
 
     def analyse(self, ensemble: Ensemble, batch: Batch, step: Step) -> None:
+        warn_if_unsampled(ensemble, batch, step)
         misfits = batch.misfits(ensemble)
         bandwidth = self.bandwidth or automatic_bandwidth(ensemble, misfits, step.streams.generator("bandwidth"))
         step.notes["bandwidth"] = bandwidth

@@ -124,6 +124,12 @@ class Clock:
             return "1"
         return f"{self.unit} since {self.origin.replace(tzinfo=None).isoformat(sep=' ')}"
 
+    def in_words(self, time: float) -> str:
+        """A model time for a message: its date, if the run is dated."""
+        if self.origin is None:
+            return f"{time:g}"
+        return f"{self.origin + timedelta(microseconds=time * MICROSECONDS[self.unit]):%Y-%m-%d %H:%M:%S} UTC"
+
     def to_model_time(self, moment: datetime) -> float:
         """The model time of a moment. One with no zone is in UTC."""
         if self.origin is None:

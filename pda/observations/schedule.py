@@ -84,7 +84,8 @@ def make_schedule(readings: Readings, clock: Clock, window: float | None, foreca
     readings = _renumbered(readings[np.argsort(~spanned, kind="stable")])
     times, edges = times[cycling], np.cumsum([0, *np.bincount(groups)[cycling]])
     later = beyond(times[-1] if len(times) else clock.start, clock.end, forecast_every)
-    settled = max(len(times) - (window is not None), 0)
+    with_data = int(np.flatnonzero(present[cycling]).max(initial=-1)) + 1  # empty rows at the end may yet be filled
+    settled = max(with_data - (window is not None), 0)
     return Schedule(np.append(times, later), readings, np.pad(edges, (0, len(later)), "edge"), settled)
 
 

@@ -114,7 +114,8 @@ class PetscBackend:
         else:
             del levels[1:]
         ksp.setFromOptions()
-        levels[0].mass[:] = 1.0
+        ones = np.ones([count + 2 for count in levels[0].shape])  # the identity would break an estimate of eigenvalues
+        levels[0].take(ones, ones, ones, 1)
         self._refill()
         ksp.setUp()
 

@@ -87,14 +87,19 @@ def discard(folder: Path) -> None:
         shutil.rmtree(doomed, ignore_errors=True)
 
 
+def latest_folder(parent: Path) -> Path | None:
+    """The last of ``parent/001``, ``002``, ..., if there is one."""
+    numbered = [path for path in parent.glob("*") if path.name.isdecimal() and path.is_dir()]
+    return max(numbered, key=lambda path: int(path.name), default=None)
+
+
 def numbered_folder(parent: Path, latest: bool) -> Path:
     """A new folder ``parent/001``, ``002``, ...; or the last that there is."""
     try:
         parent.mkdir(exist_ok=True)
         while True:
-            taken = {int(p.name): p for p in parent.iterdir() if p.name.isdecimal() and p.is_dir()}
-            if latest and taken:
-                return taken[max(taken)]
+            if latest and (last := latest_folder(parent)):
+                return last
             number = max((int(p.name) for p in parent.iterdir() if p.name.isdecimal()), default=0) + 1
             try:
                 (path := parent / f"{number:03d}").mkdir()

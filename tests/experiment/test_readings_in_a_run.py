@@ -21,7 +21,7 @@ def fates(result):
     return {fate: count for fate, count in result.summary["readings"].items() if count}
 
 
-def test_the_ensemble_stops_at_each_distinct_time_and_every_reading_has_a_fate(tmp_path):
+def test_the_ensemble_stops_at_each_distinct_time_and_every_reading_has_a_fate(tmp_path, caplog):
     table = "time,x,y,value,station\n2.5,1,1,.1,A\n-1,1,1,.1,A\n0,1,1,.1,A\n2.5,1,1,.2,A\n1,99,1,.1,far\n"
     table += "1.5,7,2.5,.1,wall\n2,3,1,,B\n0.7,3,1,.1,B\n9,1,1,.1,A\n"
     changes = {"observations__variable": "Depth", "observations__withhold": ["B"], "time__end": 4.0}
@@ -35,7 +35,8 @@ def test_the_ensemble_stops_at_each_distinct_time_and_every_reading_has_a_fate(t
         "after_end": 1,
         "outside_domain": 2,
     }
-    assert len(result["observations/fate"]) == 9
+    assert len(result["observations/fate"]) == 9 and "those of 'far', 'wall'" in caplog.text
+    assert result.summary["stability"]["interval"] == 2.5
     assert result["diagnostics/readings_used"].tolist() == [1, 0, 0, 2, 0]
     assert (result.summary["assimilated"]["count"], result.summary["stations"]["B"]["count"]) == (3, 1)
 

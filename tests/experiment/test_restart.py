@@ -1,4 +1,5 @@
 import json
+import re
 import resource
 import shlex
 import shutil
@@ -45,6 +46,24 @@ def test_new_readings_overtake_a_forecast_past_the_old_ones(tmp_path, window):
         file.write_text("".join(lines[:count]))
         pda.run_experiment(experiment, tmp_path / "parts", overrides=changes | EVERY_CYCLE, resume=True)
     assert stored(tmp_path / "parts") == stored(tmp_path / "whole")
+
+
+def test_empty_rows_at_the_end_may_be_filled_in(tmp_path):
+    experiment, _, _ = linear_case(tmp_path)
+    experiment["output"] = {"report": False}
+    pda.run_experiment(experiment, tmp_path / "whole")
+    whole = (file := tmp_path / "readings.csv").read_text()
+    for text in (re.sub(r"(?m)^([56],\d,).*", r"\1", whole), whole):
+        file.write_text(text)
+        pda.run_experiment(experiment, tmp_path / "parts", resume=True)
+    assert stored(tmp_path / "parts") == stored(tmp_path / "whole")
+
+
+def test_check_finds_what_a_resume_would_refuse(tmp_path):
+    pda.run_experiment(twin(), tmp_path / "runs/001")
+    arguments = [*as_arguments(twin(), tmp_path), "--resume", "--check"]
+    assert "in order" in launch(*arguments, cwd=tmp_path).stdout
+    assert "filter.inflation" in launch(*arguments, "--set", "filter.inflation=2", cwd=tmp_path, status=2).stderr
 
 
 @pytest.mark.parametrize(

@@ -131,9 +131,9 @@ def test_gaussian_tails_keep_their_weights_with_as_many_readings_as_values():
 
 def test_weights_correct_the_predictor_for_a_nonlinear_reading():
     u = np.linspace(-6, 6, 2001)
-    exact = softmax(-((u - 1) ** 2) / 2 - 2 * (np.exp(u) - 2) ** 2) @ u
+    exact = softmax(-((u - 1) ** 2) / 2 - 2 * (np.exp(u) - 4) ** 2) @ u
     errors = [
-        abs((after := pda.analyze(1 + normal(500, 1), [2.0], 0.5, np.exp, **settings)).weights @ after.members - exact)
+        abs((after := pda.analyze(1 + normal(500, 1), [4.0], 0.5, np.exp, **settings)).weights @ after.members - exact)
         for settings in ({"filter": "enkf"}, {"filter": "enkf_sis"}, TAILS)
     ]
     assert max(errors[1:]) < 0.05 and errors[0] > 0.1

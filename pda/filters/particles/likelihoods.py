@@ -114,11 +114,27 @@ def _call(function: Callable[..., Any], predicted: Floats, batch: Batch, by_read
     return logs / count if whole else logs
 
 
-def _warn_if_far(ensemble: Ensemble, predicted: Floats, batch: Batch, step: Step) -> None:
-    """Members that all agree keep equal weights however wrong they are, so no collapse would tell of this."""
+def _least_miss(ensemble: Ensemble, predicted: Floats, batch: Batch) -> float:
+    """The worst miss of the best member, in errors."""
     with np.errstate(over="ignore"):
         nearest = (np.abs(predicted - batch.values) / batch.errors.std).max(axis=1).min(initial=np.inf)
-    if (distance := -ensemble.ranks.world.maximum(-nearest)[0]) > _FAR:
+    return -ensemble.ranks.world.maximum(-nearest)[0]
+
+
+def warn_if_unsampled(forecast: Ensemble, batch: Batch, step: Step) -> None:
+    """For a filter that moves its members, and so has healthy weights even where the forecast had no member."""
+    if (distance := _least_miss(forecast, batch.predict(forecast).local, batch)) > _FAR:
+        step.warn(
+            "no member near the readings",
+            f"Every member of the forecast misses some reading by {distance:.3g} times its error, or more, so the "
+            "analysis rests on the Kalman update, and may not have the true shape. Check the readings and their "
+            "errors, or try more members.",
+        )
+
+
+def _warn_if_far(ensemble: Ensemble, predicted: Floats, batch: Batch, step: Step) -> None:
+    """Members that all agree keep equal weights however wrong they are, so no collapse would tell of this."""
+    if (distance := _least_miss(ensemble, predicted, batch)) > _FAR:
         step.warn(
             "readings out of reach",
             f"Every member misses some reading by {distance:.3g} times its error, or more, and weights cannot move "

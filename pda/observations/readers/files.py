@@ -1,5 +1,6 @@
 """From the files of [observations] to one table of readings in the model's time and units."""
 
+import logging
 import os
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
@@ -72,8 +73,8 @@ def _complete(readings: Readings, source: Source, stations: dict[str, Station]) 
         raise InputError(f"{source.path} holds no readings.")
     for marker in _USUAL_MARKERS:
         if count := np.count_nonzero(readings.value == marker):
-            source.note(
-                f"{count} values are {marker:g}, and were used. "
+            logging.getLogger("pda").warning(
+                f"{source.path}: {count} value(s) are {marker:g}, and are used. "
                 f"If that stands for no reading, set missing = [{marker:g}]."
             )
     with np.errstate(over="ignore"):
@@ -133,7 +134,8 @@ def _clock(parts: list[Found], settings: FileSettings, time: TimeSettings, notes
     except OverflowError:
         raise InputError(f"{dated[0].sources[0]} has a date before the year 1 in UTC. Mend it.") from None
     which = "time.start" if isinstance(time.start, datetime) else "the earliest reading"
-    notes.append(f"Model time is in {clock.cf_units} UTC, which is {which}.")
+    hint = "" if "unit" in time.model_fields_set else " If the model counts in another unit, set time.unit."
+    notes.append(f"Model time is in {clock.cf_units} UTC, which is {which}.{hint}")
     return clock
 
 

@@ -52,9 +52,11 @@ def fields(run: Run) -> Iterator[Html]:
     names = [name for name, facts in run.fields.items() if not facts.get("parameter")]
     stored = [name for name in names if f"analysis/{name}_mean" in run.file]
     if not stored:
-        yield note("No fields were stored (output.fields, output.every), so none is drawn.")
+        why = "No fields were stored (output.fields, output.every)" if run.summary["cycles"] else "No cycle is done"
+        yield note(f"{why}, so no field is drawn.")
         return
-    yield note(f"Maps and profiles show the analysis at {run.when(run.field_times('analysis')[-1])}.")
+    stage = "analysis" if run.file["diagnostics/readings_used"][run.file["analysis/cycle"][-1]] else "forecast"
+    yield note(f"Maps and profiles show the {stage} at {run.when(run.field_times('analysis')[-1])}.")
     for name in stored[:_MOST_FIELDS]:
         view = _View(run, name)
         yield tag("h3", f"{name} ({view.facts['units']})" if view.facts["units"] not in ("", "1", None) else name)

@@ -63,7 +63,8 @@ def errors(run: Run) -> Iterator[Html]:
 def stability(run: Run) -> Iterator[Html]:
     if not (found := run.summary.get("stability")):
         return
-    yield note(f"The last analyses were {found['interval']:.3g} apart. Readings should come within each field's bound.")
+    apart = f"{found['interval']:.3g} units of model time apart"
+    yield note(f"The last analyses were {apart}. Readings should come within each field's bound.")
     keys = ("drift", "bound", "bound_with_inflation")
     rows = [[name, *(own[key] for key in keys)] for name, own in found["fields"].items()]
     yield table(["Field", "Drift in a unit of time", "Bound", "Bound with inflation"], rows)

@@ -55,6 +55,8 @@ def _progress(run: Run) -> Iterator[Finding]:
     if summary["status"] != "finished":
         state = "was stopped" if summary["status"] == "stopped" else "is still going, or was killed,"
         done = f"{summary['cycles']:,} of {counted(summary['planned_cycles'], 'cycle')}"
+        if iterations := summary["calibration_iterations"]:
+            done = f"{counted(iterations, 'iteration')} of the calibration and {done}"
         yield Finding(Level.DOUBT, "Unfinished", f"The run {state} after {done}. A stopped run goes on with --resume.")
     if run.is_free:
         yield Finding(Level.INFO, "Free run", "No reading was assimilated; the readings only score the model.")

@@ -148,10 +148,11 @@ def test_a_stated_decimal_mark_or_encoding_settles_the_question(load):
     assert (readings.stations, notes) == (("Łódź",), [])
 
 
-def test_what_was_guessed_or_left_out_is_noted(load):
+def test_what_was_guessed_or_left_out_is_noted(load, caplog):
     _, _, notes = load("time (min),value,eror,station\n1,-9999,3,É\n#2,3,4,5\n".encode("cp1252"), stations={"G9": {}})
-    for part in ("read as cp1252", "'eror'", "missing = [-9999]", "`time_unit`", "as comments", "'G9'"):
+    for part in ("read as cp1252", "'eror'", "`time_unit`", "as comments", "'G9'"):
         assert sum(part in note for note in notes) == 1, part
+    assert "missing = [-9999]" in caplog.text
 
 
 def test_markers_come_before_the_scale_and_only_the_files_errors_are_scaled(load):
