@@ -92,7 +92,7 @@ def draw_lines(axes: Any, title: str, lines: list[list[Floats]], truth: list[Flo
 
 
 def draw_paper(study: Study, first: dict[str, Outcome]) -> None:
-    settings = set_up(study)[1].settings.model_dump(exclude_unset=True) | {"spin_up": 500.0}
+    settings: dict[str, Any] = set_up(study)[1].settings.model_dump(exclude_unset=True) | {"spin_up": 500.0}
     settings.update(temperature_spread=0.0, position_spread=0.0)
     models = [Fire2D(**settings)]
     models.append(Fire2D(**settings | EXPERIMENT["twin"]["model"] | {"wind_x": 0.03, "spin_up": 700.0}))

@@ -118,7 +118,7 @@ def analyses(case: Any, seed: int) -> dict[str, Sample]:
     return found
 
 
-def scores(sample: Sample, exact: Sample) -> list[float]:
+def scores(sample: Sample, exact: Sample) -> list[Any]:
     """Of the observed value. ``distance`` is the Wasserstein distance from the exact posterior."""
     u, weights = sample.observed, sample.weights
     mean, lesser = weights @ u, min(weights @ (u > GAP), weights @ (u < -GAP))
@@ -131,7 +131,7 @@ def draw(study: Study, name: str, case: Any) -> None:
     forecast = case.forecast(np.random.default_rng(study.seed))
     samples = {"forecast": forecast, **analyses(case, study.seed), "exact": case.exact}
     figure, axes = study.subplots(2, 4, size=(13, 6), sharex=True, sharey=True)
-    edges = np.linspace(*((-4, 8) if isinstance(case, LargeUpdate) else (-3.5, 3.5)), 51)
+    edges = np.linspace(-4, 8, 51) if isinstance(case, LargeUpdate) else np.linspace(-3.5, 3.5, 51)
     for axis, (title, sample) in zip(axes.flat, samples.items(), strict=False):
         shares = np.array([np.histogram(column, edges, weights=sample.weights)[0] for column in sample.members.T[::5]])
         if len(shares) == 1:

@@ -1,0 +1,24 @@
+import pytest
+
+from tests.support import run_driver
+
+
+def test_killed_runs_resume_to_the_undisturbed_bytes(tmp_path):
+    results = run_driver("sudden_death", tmp_path)
+    assert results["kills"] >= 3 and results["same_bytes"]
+
+
+def test_the_counted_traffic_is_the_formulas(tmp_path):
+    results = run_driver("scaling", tmp_path)
+    assert [row["ranks"] for row in results["traffic"]] == [2, 4]
+    for row in results["traffic"]:
+        assert row["messages"] == row["formula messages"]
+        assert row["bytes"] == pytest.approx(row["formula bytes"], rel=0.02)
+    assert results["projection"][-1]["ranks"] == 4096
+
+
+def test_the_benchmark_times_the_same_work_on_one_rank_and_two(tmp_path):
+    rows = [row for row in run_driver("benchmark", tmp_path)["rows"] if row["beside"] == "1 rank"]
+    assert len(rows) == 2
+    for row in rows:
+        assert row["error"] == pytest.approx(row["its error"], rel=1e-12)
