@@ -17,17 +17,20 @@ wheel)
     rm -rf source
     pip install -q "$(echo wheels/pda_mpi-*.whl)[mpich]"
     ;;
-git) pip install -q "pda-mpi[mpich] @ git+file://$checkout" ;;
+git) pip install -q "pda-mpi[mpich] @ git+file://localhost$checkout" ;; # older pips need the host
 *) echo "usage: $0 wheel|git" >&2 && exit 2 ;;
 esac
 
 mpiexec -n 2 python -m pda.run
 test -s runs/001/report.html
-examples=$(python -c 'from pda.cli.init import examples; print(*examples())')
-for example in $examples; do
-    pda init "$example" "$example" >/dev/null
-    (cd "$example" && sed -n "s/^# First: //p" experiment.toml | sh -e)
-    echo "Example $example"
-    pda run "$example" --out "$example/out" --quiet --set output.report=false
-done
+examples=$(cd "$checkout/pda/examples" && git ls-files '*.toml' | sed 's/\.toml$//; s|/.*||')
+try_example() {
+    pda init "$1" "$1" >/dev/null
+    (cd "$1" && sed -n "s/^# First: //p" experiment.toml | sh -e)
+    echo "Example $1"
+    pda run "$1" --out "$1/out" --quiet --set output.report=false
+}
+export -f try_example
+# shellcheck disable=SC2016
+xargs -P 2 -n 1 bash -ec 'try_example "$0"' <<<"$examples"
 echo "The installed package runs the demo and $(wc -w <<<"$examples") examples."
