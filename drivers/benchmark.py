@@ -51,7 +51,7 @@ def peer(script: str, *arguments: Any) -> Side:
     return lambda: measure("-m", f"peers.{script}", *arguments, python=peers_python())
 
 
-def cycles(seed: int, count: int, burn_in: int, members: int, method: dict, ranks: int = 1, **model: Any) -> Side:
+def cycles(seed: int, count: int, burn_in: int, members: int, method: dict, **model: Any) -> Any:
     every = 0.05 if model["name"] == "lorenz96" else 1.0
     experiment = {
         "seed": seed,
@@ -61,26 +61,31 @@ def cycles(seed: int, count: int, burn_in: int, members: int, method: dict, rank
         "twin": {"every": every, "error": 1.0, "burn_in": every * burn_in},
         "filter": {"rotate": True, "inflation": 1.02, **method},
     }
-    return partial(workload, "run", ranks, experiment=experiment, warm_up=every)
+    return partial(workload, "run", experiment=experiment, warm_up=every)
 
 
-def rows(study: Study) -> list[Row]:
-    seed, quick = study.seed, study.quick
+def loop_only(side: Side) -> Side:
+    """The time of the cycles, with their checkpoint but without result.nc, which one rank writes."""
+    return lambda: (found := side()) | {"seconds": found["cycling"]}
+
+
+def rows(seed: int, quick: bool) -> list[Row]:
     local = {"name": "letkf", "localization": {"half_width": 7.28}}
     large = {"size": 20_000 if quick else 2_000_000, "members": 64, "repeats": 1}
     readings = large["size"] // 20
     enkf, etkf = (partial(workload, "analysis", **large, readings=readings, method=name) for name in ("enkf", "etkf"))
-    ring = partial(cycles, seed, 3 if quick else 10, 2, 20, local, name="lorenz96", size=2000 if quick else 100_000)
+    ring = cycles(seed, 3 if quick else 20, 2, 20, local, name="lorenz96", size=2000 if quick else 100_000)
+    ring = partial(ring, overrides={"output.readings": False})
     found = [
         Row("one ETKF analysis, n = 2e6", "a bare GEMM", etkf, partial(workload, "product", **large), 1 / 1.5, 1 / 1.2),
         Row("the same on 2 ranks", "1 rank", partial(etkf, 2), etkf, 1.2, 1.6),
-        Row("LETKF, n = 1e5, on 2 ranks", "1 rank", ring(ranks=2), ring(ranks=1), 1.7, 1.9),
+        Row("LETKF, n = 1e5, on 2 ranks", "1 rank", loop_only(partial(ring, 2)), loop_only(ring), 1.7, 1.9),
     ]
     if quick:
         return found
     demo = partial(workload, "run", experiment="pda/examples/dam_break.toml", warm_up=1.0)
-    flume = partial(demo, overrides={"output.free_run": False})
-    letkf = cycles(seed, 60, 30, 20, local, name="lorenz96", size=2000)
+    flume = partial(demo, overrides={"output.free_run": False, "model.cells": [170, 28]})  # the measured flume's grid
+    letkf = cycles(seed, 300, 30, 20, local, name="lorenz96", size=2000)  # DAPPER would take minutes for 300
     small = cycles(seed, 5000, 400, 40, {"name": "etkf"}, name="lorenz96", size=40)
     ks = cycles(seed, 5000, 400, 20, {"name": "etkf", "inflation": 1.03}, name="kuramoto_sivashinsky")
     smoother = peer("ies_analysis", large["size"], 64, readings, 1)
@@ -95,21 +100,22 @@ def rows(study: Study) -> list[Row]:
         Row("one EnKF analysis, n = 2e6", "iterative_ensemble_smoother", enkf, smoother, 2.5, 3.5),
         Row("one ETKF analysis, n = 2e6", "iterative_ensemble_smoother", etkf, smoother, 2.5, 3.5),
         *found,
-        Row("the flume ensemble on 2 ranks", "1 rank", partial(flume, 2), flume, 1.7, 1.9),
+        Row("the flume ensemble on 2 ranks", "1 rank", loop_only(partial(flume, 2)), loop_only(flume), 1.7, 1.9),
     ]
 
 
-def compare(row: Row, repeats: int) -> dict[str, Any]:
-    pairs = [(row.ours(), row.other()) for _ in range(repeats)]
+def compare(by_seed: tuple[Row, ...]) -> dict[str, Any]:
+    row, pairs = by_seed[0], [(each.ours(), each.other()) for each in by_seed]
     ours, other = (median(pair[side]["seconds"] for pair in pairs) for side in (0, 1))
+    errors = [pairs[0][side]["accuracy"] and median(pair[side]["accuracy"] for pair in pairs) for side in (0, 1)]
     ratio = other / ours
     return {
         "work": row.work,
         "beside": row.beside,
         "seconds": ours,
-        "error": pairs[0][0]["accuracy"],
+        "error": errors[0],
         "its seconds": other,
-        "its error": pairs[0][1]["accuracy"],
+        "its error": errors[1],
         "times as fast": ratio,
         "must": row.must,
         "goal": row.goal,
@@ -134,7 +140,8 @@ def start_up(example: str, repeats: int) -> float:
 
 def main(study: Study) -> None:
     repeats = 1 if study.quick else study.arguments.repeats
-    found = [compare(row, repeats) for row in rows(study) if study.arguments.only in row.work]
+    tables = [rows(study.seed + repeat, study.quick) for repeat in range(repeats)]
+    found = [compare(by_seed) for by_seed in zip(*tables, strict=True) if study.arguments.only in by_seed[0].work]
     if found:
         study.table("Seconds a cycle, or for one analysis", list(found[0]), [list(row.values()) for row in found])
     starts = {name: start_up(f"{name}.toml", repeats) for name in ("lorenz96", "dam_break")[: 1 if study.quick else 2]}
@@ -151,7 +158,9 @@ def main(study: Study) -> None:
 
 
 def add_arguments(parser: Any) -> None:
-    parser.add_argument("--repeats", type=int, default=3, help="measurements of each side of a row")
+    parser.add_argument(
+        "--repeats", type=int, default=3, help="measurements of each side of a row, each with a new seed"
+    )
     parser.add_argument("--only", default="", help="only the rows whose work has this text")
 
 

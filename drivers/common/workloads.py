@@ -51,6 +51,7 @@ def run(experiment: Any, overrides: dict[str, Any] | None = None, warm_up: float
 def analysis(size: int, members: int, readings: int, method: str, repeats: int) -> dict[str, Any]:
     """One global analysis in place, from the members as the ranks hold them to the same again."""
     problem, owned, seconds = LargeProblem(size, members, readings), owned_by(WORLD, members), []
+    pda.analyze(np.eye(members), np.zeros(members), 1.0, filter=method)  # loads the compiled code
     for _ in range(repeats):
         rows = problem.members(range(owned.start, owned.stop))
         WORLD.maximum(0)

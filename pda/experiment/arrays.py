@@ -99,8 +99,8 @@ def analyze(
             method.start(ensemble, step.stage("start"))
             method.forecast(ensemble, step)
             method.assimilate(ensemble, [batch], step)
-        with private.together():
-            if not (_is_finite(ensemble.local) and np.isfinite(ensemble.weights).all()):
+        with private.together():  # an update that fails spoils a value in all members, so one is enough to look at
+            if not (_is_finite(ensemble.local[:1]) and np.isfinite(ensemble.weights).all()):
                 raise RunError("the analysis overflowed: check the scale of the members, readings and errors.")
         for message in step.warnings.values() if private.is_root else ():
             log.warning(message)
@@ -110,8 +110,9 @@ def analyze(
 
 
 def _is_finite(rows: Floats) -> bool:
-    """By one pass of BLAS, with no array of flags: any NaN or infinity makes a row's sum one."""
-    return bool(np.isfinite(rows @ np.ones(rows.shape[1])).all())
+    """By one pass of BLAS, with no array of flags: any NaN or infinity makes the sum of squares one."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        return bool(np.isfinite(np.vdot(rows, rows)) or np.isfinite(rows).all())
 
 
 def _numbers(given: Any, name: str, dimensions: tuple[int, ...]) -> Floats:
@@ -163,7 +164,8 @@ def _batch(values: ArrayLike, error: Any, covariance: Any, h: Any, positions: An
         if places.size != count * layout.ndim:
             raise InputError(f"positions needs a grid, and {count} rows of as many coordinates as that has.")
         places = places.reshape(count, layout.ndim)[kept]
-    return Batch(readings[kept], _errors(error, covariance, count, kept), observe, places, linearize)
+    picks = h is None or (not callable(h) and np.ndim(h) == 1)
+    return Batch(readings[kept], _errors(error, covariance, count, kept), observe, places, linearize, picks=picks)
 
 
 def _operator(h: Any, count: int, kept: Ints, layout: Layout) -> tuple[Callable[[Floats], Floats], Any, Floats]:

@@ -88,8 +88,8 @@ def _has_history(folder: Folder, cycles: int) -> bool:
             with open_hdf5(piece.path) as file:
                 if len(file["diagnostics/cycle"]) < piece.last - piece.first:
                     return False
-                if piece.path != folder.result:
-                    history.read_through(file)
+                if piece.path != folder.result and not history.is_intact(file):
+                    return False
     except (OSError, KeyError):
         return False
     return history.is_whole(pieces, cycles)

@@ -45,7 +45,13 @@ class Batch:
     def misfits(self, ensemble: Ensemble) -> MemberMatrix:
         """L⁻¹(h(x) − y) for each member, (N, m): its anomalies are L⁻¹HA, its mean minus the innovation."""
         predicted = self.predict(ensemble)
-        return predicted.alongside(self.errors.whiten(predicted.local - self.values))
+        if not self.picks:
+            return predicted.alongside(self.errors.whiten(predicted.local - self.values))
+        predicted.local -= self.values  # picked values are a fresh copy, and a large one is slow to make again
+        if not self.errors.diagonal:
+            return predicted.alongside(self.errors.whiten(predicted.local))
+        predicted.local /= self.errors.std
+        return predicted
 
     def tempered(self, share: float) -> "Batch":
         """The batch with R divided by ``share``: several whose shares sum to 1 tell what this one does."""

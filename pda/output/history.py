@@ -5,6 +5,7 @@ gather in memory and go to disk as a piece at each checkpoint, and when they gro
 nothing already written. Where a member spans ranks, each part of the state writes pieces of its own.
 """
 
+import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -58,7 +59,8 @@ class History:
             with atomic(path) as sink, h5py.File(sink, "w") as file:
                 for table, columns in self.tables().items():
                     for name, column in columns.items():
-                        dataset = file.create_dataset(f"{table}/{name}", data=column, fletcher32=column.size > 0)
+                        dataset = file.create_dataset(f"{table}/{name}", data=column)
+                        dataset.attrs["checksum"] = zlib.crc32(np.ascontiguousarray(column).data)
                         if name in self._corners:
                             dataset.attrs["corner"] = self._corners[name]
         self._rows, self._first, self.size_in_bytes = {}, cycles, 0
@@ -98,12 +100,10 @@ def chain(folder: Folder, cycles: int) -> list[Piece]:
     return found
 
 
-def read_through(piece: Any) -> None:
-    """HDF5 raises OSError at a chunk of the open file whose checksum is wrong."""
-    for table in piece.values():
-        for column in table.values():
-            for chunk in column.iter_chunks() if column.chunks else ():
-                column[chunk]
+def is_intact(piece: Any) -> bool:
+    """Whether each column of an open piece has the checksum that it was written with."""
+    columns = (column for table in piece.values() for column in table.values())
+    return all(zlib.crc32(column[()].data) == column.attrs["checksum"] for column in columns)
 
 
 def is_whole(found: list[Piece], cycles: int) -> bool:

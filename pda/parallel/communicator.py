@@ -9,7 +9,7 @@ import traceback
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from typing import Any, NoReturn, TypeVar
 
 import numpy as np
@@ -77,6 +77,23 @@ class Communicator:
             yield Communicator(raw, self.traffic)
         finally:
             raw.Free()
+
+    @cached_property
+    def is_on_one_node(self) -> bool:
+        """Collective, the first time."""
+        with self.split(None) as node:
+            return node.size == self.size
+
+    @contextmanager
+    def shared_arrays(self, shape: tuple[int, ...]) -> Iterator[tuple[list[Floats], Callable[[], None]]]:
+        """On one node: an array for each rank that all can use, and the call after which they see each other's
+        writes. The arrays are gone after the block, which must not raise on only some ranks.
+        """
+        window = mpi().Win.Allocate_shared(8 * int(np.prod(shape)), 8, comm=self.raw)
+        window.Fence()
+        yield [np.ndarray(shape, buffer=window.Shared_query(rank)[0]) for rank in range(self.size)], window.Fence
+        window.Fence()
+        window.Free()
 
     def count_tree(self, size_in_bytes: int = 0, passes: int = 1) -> None:
         self.traffic.messages += passes * (self.size - 1).bit_length()

@@ -9,13 +9,14 @@ from functools import lru_cache
 import numpy as np
 
 from pda.parallel.blocks import OrderedSum, blocks_of, deal
-from pda.parallel.columns import anomalies_and_mean, mean_and_spread
+from pda.parallel.columns import anomalies_and_mean, combine, mean_and_spread
 from pda.parallel.communicator import ALONE, Communicator
 from pda.state.arrays import Floats, Ints
 
 BlockFunction = Callable[[Floats, slice], Floats]
 """Takes a contiguous block (N, b) of all members, and the columns that it holds. It must not write to the block."""
 
+_MANY_ROUNDS = 8  # of a transposition, which repay setting up shared memory
 _MOVE_VALUES = 2**22  # the most that a rank holds in passing while members move
 
 
@@ -97,9 +98,41 @@ class MemberMatrix:
         """
         if right is not None and 2 * len(right) > self.size and self.width > self.size:
             left, right = left @ right, None
-        for block, increments in self._visit_to_add():
-            differences = block - block[0]
-            np.matmul(left, differences if right is None else right @ differences, out=increments)
+        factors = np.ascontiguousarray(left), None if right is None else np.ascontiguousarray(right)
+        if self.comm.size == 1 and self.local.flags.c_contiguous:
+            for columns in self.blocks.inside(slice(0, self.width)):
+                combine(self.local, columns.start, columns.stop, *factors, True)
+        elif self.comm.size == 1 or self.blocks.count == 1:
+            for block, _ in self._visit(write=True):
+                combine(copy := block.copy(), 0, block.shape[1], *factors, True)
+                block[...] = copy
+        elif self.blocks.slab(0).stop >= _MANY_ROUNDS * self.blocks.round_width and self.comm.is_on_one_node:
+            self._combine_in_shared_memory(*factors)
+        else:  # only the increments go back, so that their owners add them as they arrive
+            for chunk, mine, theirs in self._rounds():
+                for columns in self.blocks.inside(mine):
+                    combine(chunk, columns.start - mine.start, columns.stop - mine.start, *factors, False)
+                self.comm.exchange(self._by_rows(chunk), theirs, add=True)
+
+    def _combine_in_shared_memory(self, left: Floats, right: Floats | None) -> None:
+        """The same transposition with a third of the copying. Its traffic is counted as the messages' would be."""
+        rank, traffic = self.comm.rank, self.comm.traffic
+        with self.comm.shared_arrays((self.size, self.blocks.round_width + 8)) as (chunks, meet):
+            for runs in self.blocks.rounds():
+                mine = runs[rank]
+                ours = [chunk[self.owned, : run.stop - run.start] for chunk, run in zip(chunks, runs, strict=True)]
+                for rows, run in zip(ours, runs, strict=True):
+                    rows[...] = self.local[:, run]
+                meet()
+                for columns in self.blocks.inside(mine):
+                    combine(chunks[rank], columns.start - mine.start, columns.stop - mine.start, left, right, False)
+                meet()
+                for rows, run in zip(ours, runs, strict=True):
+                    self.local[:, run] += rows
+                inward = self._by_rows(chunks[rank][:, : mine.stop - mine.start])
+                sizes = [piece.nbytes for pieces in (inward, ours) for piece in pieces[:rank] + pieces[rank + 1 :]]
+                traffic.messages += sum(map(bool, sizes))
+                traffic.bytes += sum(sizes)
 
     def moments(self, weights: Floats) -> tuple[Floats, Floats]:
         """The weighted mean and standard deviation of each column, on every rank."""
@@ -183,19 +216,6 @@ class MemberMatrix:
                     yield chunk[:, columns.start - mine.start : columns.stop - mine.start], columns
                 if write:
                     self.comm.exchange(self._by_rows(chunk), theirs)
-
-    def _visit_to_add(self) -> Iterator[tuple[Floats, Floats]]:
-        """Each block, and an array to fill with what is to be added to it; that may be the block's own memory."""
-        if self.comm.size == 1 or self.blocks.count == 1:
-            for block, _ in self._visit(write=True):
-                yield block, (increments := np.empty(block.shape))
-                block += increments
-        else:
-            for chunk, mine, theirs in self._rounds():
-                for columns in self.blocks.inside(mine):
-                    block = chunk[:, columns.start - mine.start : columns.stop - mine.start]
-                    yield block, block
-                self.comm.exchange(self._by_rows(chunk), theirs, add=True)
 
     def _rounds(self) -> Iterator[tuple[Floats, slice, list[Floats]]]:
         """For each round: all members' values in this rank's columns, those, and the views of ``local`` sent."""

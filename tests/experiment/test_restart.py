@@ -171,7 +171,7 @@ def test_a_flipped_bit_in_the_record_is_found(tmp_path, caplog):
         pda.run_experiment(twin(), tmp_path / "parts", overrides={"checkpoint.stop_after": 1e-6}, resume=True)
     piece = max((tmp_path / "parts/.history").glob("[0-9]*.h5"))
     with h5py.File(piece) as file:
-        offset = file["analysis/state_mean"].id.get_chunk_info(0).byte_offset
+        offset = file["analysis/state_mean"].id.get_offset()
     content = bytearray(piece.read_bytes())
     content[offset] ^= 1
     piece.write_bytes(content)

@@ -2,11 +2,12 @@
 
 import numpy as np
 
+from pda.parallel import matrix
 from pda.parallel.communicator import ALONE, Communicator
 from pda.parallel.matrix import MemberMatrix, owned_by
 
 world = Communicator.of(None)
-for size, width in [(2, 1), (7, 3), (7, 257), (7, 70_001), (33, 5000)]:
+for size, width in [(2, 1), (7, 3), (7, 257), (7, 70_001), (33, 5000), (5, 250_001)]:
     rng = np.random.default_rng(width)
     whole, weights = rng.standard_normal((size, width)), rng.dirichlet(np.ones(size))
     mine = owned_by(world, size)
@@ -41,8 +42,13 @@ for size, width in [(2, 1), (7, 3), (7, 257), (7, 70_001), (33, 5000)]:
 
     combination = rng.standard_normal((size, size))
     combination -= combination.mean(axis=1, keepdims=True)
-    spread.add_combination(combination)
     single.add_combination(combination)
-    assert np.allclose(spread.local, (whole + combination @ whole)[mine])
-    assert np.array_equal(spread.local, single.local[mine])
+    assert np.allclose(single.local, whole + combination @ whole)
+    counted = []
+    for matrix._MANY_ROUNDS in (np.inf, 0):  # by messages, and through shared memory
+        spread.local[...], world.traffic.bytes = whole[mine], 0
+        spread.add_combination(combination)
+        assert np.array_equal(spread.local, single.local[mine])
+        counted.append(world.traffic.bytes)
+    assert counted[0] == counted[1]
 print("checked")

@@ -34,7 +34,7 @@ def station_batch(frame: Frame, batch: Batch, step: Step) -> Batch:
             target[:] = batch.observe(state)[0]
         return predicted
 
-    return replace(batch, observe=observe, linearize=None, cache={})
+    return replace(batch, observe=observe, linearize=None, cache={}, picks=False)
 
 
 def centre_batch(frame: Frame, stations: Batch) -> Batch | None:
