@@ -19,6 +19,7 @@ from pda.experiment.summary import summarize
 from pda.filters.free import FreeRun
 from pda.output.files import write_json
 from pda.output.folder import Folder, Lock, latest_folder, numbered_folder
+from pda.parallel.allocator import keep_freed_memory
 from pda.parallel.communicator import Communicator
 from pda.parallel.groups import arrange
 from pda.parallel.threads import one_blas_thread
@@ -31,6 +32,7 @@ _COMPARED = ("forecast_rmse", "analysis_rmse", "assimilated", "withheld", "stati
 @contextmanager
 def prepared(document: Document, world: Communicator) -> Iterator[Setup]:
     """The checked run. Whatever goes wrong inside, on any rank, ends all ranks."""
+    keep_freed_memory()
     with world.all_or_abort(), one_blas_thread():
         try:
             settings = read_settings(document)

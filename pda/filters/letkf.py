@@ -52,12 +52,14 @@ class LETKF(Localizable):
         scales = anomaly_scales(weights)
         left, right = transform(misfits, weights) if near.has_unplaced_values else (None, None)
         wanted, fetched = near.fetch(ensemble, misfits)
+        row_of = np.empty(len(batch), dtype=np.int64)
+        row_of[wanted] = np.arange(len(wanted))
         table, constants = kernels.by_reading(fetched, weights), (weights, scales**2, *series.chebyshev())
 
         def update(block: Floats, columns: slice) -> Floats:
             found = near.block(columns)
             for tiles in found.tiles:
-                rows = tiles.readings if len(wanted) == len(batch) else np.searchsorted(wanted, tiles.readings)
+                rows = tiles.readings if len(wanted) == len(batch) else row_of[tiles.readings]
                 lists = (tiles.numbers, tiles.edges, rows, tiles.starts, tiles.tapers())
                 if len(hard := series.transform_tiles(block, *lists, table, *constants)):
                     _decompose_tiles(block, hard, *lists, table, weights)
