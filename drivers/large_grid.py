@@ -83,7 +83,7 @@ def time_steps(study: Study, size: int, courant: float, backend: str, comm: Any)
     """The median wall time of a member's step, after one that loads the compiled code."""
     model, rng = ShallowWater(comm, backend, **bay(size, courant)), np.random.default_rng(study.seed)
     state, seconds, step = model.initial(rng), [], courant * CROSSING
-    for _ in range(4 if size > 256 else 8):
+    for _ in range(5 if size > 256 else 8):
         start = time.perf_counter()
         state = model.advance(state, 0.0, step, rng)
         seconds.append(time.perf_counter() - start)
@@ -104,6 +104,20 @@ def wait_idly(study: Study) -> None:
     arrived = study.world.raw.Ibarrier()
     while not arrived.Test():
         time.sleep(0.05)
+
+
+def speedups(study: Study, size: int) -> list[float]:
+    """On the root: one rank's time over a group's. They take turns, since a machine's speed drifts."""
+    ratios = []
+    with study.world.split(study.world.rank // GROUP) as group:
+        for _ in range(1 if study.quick else 5):
+            times = []
+            for ranks, comm in ((1, study.alone), (GROUP, group.raw)):
+                if study.world.rank < ranks:
+                    times.append(time_steps(study, size, COURANTS[0], "petsc", comm)["ns_per_cell"])
+                wait_idly(study)
+            ratios += [times[0] / times[1]] if study.is_root else []
+    return ratios
 
 
 def overtaking(steps: list[dict[str, Any]], courant: float) -> int | None:
@@ -169,20 +183,16 @@ def main() -> None:
         ]
         steps = [time_steps(study, *case, study.alone) for case in cases]
     wait_idly(study)
-    if study.world.size > 1:
-        with study.world.split(study.world.rank // GROUP) as group:
-            if study.world.rank < GROUP:
-                steps.append(time_steps(study, large, COURANTS[0], "petsc", group.raw))
-            wait_idly(study)
+    ratios = speedups(study, large) if study.world.size > 1 else []
     if not study.is_root:
         return
-    petsc = {(s["size"], s["ranks"]): s for s in steps if (s["backend"], s["courant"]) == ("petsc", COURANTS[0])}
-    one, two = petsc[large, 1], petsc.get((large, GROUP))
+    petsc = {s["size"]: s for s in steps if (s["backend"], s["courant"]) == ("petsc", COURANTS[0])}
     results |= {
         "steps": steps,
-        "iteration_growth": one["iterations"] / petsc[small, 1]["iterations"],
-        "time_growth": one["ns_per_cell"] / petsc[small, 1]["ns_per_cell"],
-        "speedup": two and one["ns_per_cell"] / two["ns_per_cell"],
+        "iteration_growth": petsc[large]["iterations"] / petsc[small]["iterations"],
+        "time_growth": petsc[large]["ns_per_cell"] / petsc[small]["ns_per_cell"],
+        "speedup": median(ratios) if ratios else None,
+        "speedups": ratios,
         "petsc_overtakes_at": {courant: overtaking(steps, courant) for courant in COURANTS},
     }
     report(study, results, small, large)

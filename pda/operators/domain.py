@@ -17,7 +17,7 @@ from pda.state.arrays import Floats
 
 BACKENDS = ("auto", "embedded", "petsc")
 # On one rank PETSc is the faster from these (reach, cells) upward; drivers/large_grid.py measures them.
-PETSC_FROM = ((25, 2048**2), (50, 128**2))
+PETSC_FROM = ((25, 1024**2), (75, 256**2))
 
 
 class SolveError(RunError):
@@ -147,4 +147,10 @@ def cut(shape: tuple[int, ...], ranks: int, halo: int) -> tuple[list[int], list[
             "parallel.ranks_per_member",
         )
     rows, columns = min(fitting, key=lambda split: split[0] * nx + split[1] * ny)
-    return [ny * i // rows for i in range(rows + 1)], [nx * i // columns for i in range(columns + 1)]
+    return _edges(ny, rows), _edges(nx, columns)
+
+
+def _edges(cells: int, boxes: int) -> list[int]:
+    """Nearly even, and on multiples of a power of two, so that multigrid joins the same cells as on one rank."""
+    unit = 1 << max((cells // boxes // 32).bit_length() - 1, 0)
+    return [(cells * i // boxes + unit // 2) // unit * unit for i in range(boxes)] + [cells]

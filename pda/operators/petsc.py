@@ -17,7 +17,7 @@ from pda.operators import petsc_support
 from pda.parallel.communicator import mpi
 from pda.state.arrays import Floats, Ints
 
-_COARSEST_CELLS = 300
+_COARSEST_CELLS = 500
 _MAX_ITERATIONS = 1000
 
 
