@@ -38,7 +38,8 @@ def growth(study: Study) -> list[dict[str, Any]]:
     """Ten times n and ten times m together, which bounds the cost of either alone."""
     size, rows = 2000 if study.quick else 100_000, []
     for name, keys in list(FILTERS.items())[: 2 if study.quick else None]:
-        small, large = (workload("run", experiment=ring(n, 32, 20, 3, name, **keys)) for n in (size, 10 * size))
+        experiments = (ring(n, 32, 20, 3, name, **keys) for n in (size, 10 * size))
+        small, large = (workload("run", experiment=experiment, warm_up=1) for experiment in experiments)
         ratios = {"time": large["cycling"] / small["cycling"], "memory": large["peak_bytes"] / small["peak_bytes"]}
         rows.append({"filter": name, "s a cycle": small["cycling"], "at 10 times": large["cycling"], **ratios})
     study.table(f"From n = {size}, m = n/20, N = 32 to ten times both (limit: 12)", list(rows[0]), _values(rows))

@@ -94,7 +94,7 @@ class ScoredReadings:
 
     def score_analysis(self, analysis: Ensemble, estimate: Estimate) -> None:
         if self._all.picks:
-            self.scores[4:] = self._all.observe(np.array([estimate.mean, estimate.spread]))
+            self.scores[4:5], self.scores[5:] = (self._all.observe(v[None]) for v in (estimate.mean, estimate.spread))
         else:
             self.scores[4:] = self._predict(analysis).moments(analysis.weights)
 
@@ -123,15 +123,17 @@ class StateScorer:
     def score(self, forecast: Estimate, analysis: Estimate, truth: Floats | None) -> Floats:
         """Rows: the whole state, then each field. Columns: those of STATE_SCORES, without errors if no truth."""
         size = self._layout.size
-        vectors = [forecast.spread[:size], analysis.spread[:size]]
+        columns = [self._squares(estimate.spread[:size]) for estimate in (forecast, analysis)]
         if truth is not None:
-            vectors += [forecast.mean[:size] - truth, analysis.mean[:size] - truth]
-        squares = np.square(vectors)
-        if self._active is not None:
-            squares *= self._active
-        by_field = [np.add.reduce(squares[:, cut], axis=1) for cut in self._layout.slices.values()]
-        sums = np.array([sum(by_field[1:], by_field[0]), *by_field])
+            columns += [self._squares(estimate.mean[:size] - truth) for estimate in (forecast, analysis)]
+        sums = np.array(columns).T
         return np.sqrt(self._within.add(sums) / self._counts)
+
+    def _squares(self, vector: Floats) -> list[float]:
+        """The sum of squares over the whole state, and then over each field."""
+        vector = vector if self._active is None else vector * self._active
+        by_field = [vector[cut].dot(vector[cut]) for cut in self._layout.slices.values()]
+        return [sum(by_field), *by_field]
 
 
 STATE_SCORES = ("forecast_spread", "analysis_spread", "forecast_rmse", "analysis_rmse")

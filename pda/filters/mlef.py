@@ -34,10 +34,12 @@ class MLEF(ModeFilter):
     def advance_about(self, ensemble: Ensemble, before: Floats, after: Floats, step: Step) -> None:
         """bᵢ ← M(x + bᵢ) − M(x)."""
         scale = equal_scale(ensemble, "mlef")
-        ensemble.local[...] = before + scale * (ensemble.local - before)
+        for row in ensemble.local:  # one at a time, which needs no copy of the ensemble
+            row[:] = before + scale * (row - before)
         constrained(ensemble.local, ensemble, step)
         step.model.advance(ensemble, step)
-        ensemble.local[...] = after + (ensemble.local - after) / scale
+        for row in ensemble.local:
+            row[:] = after + (row - after) / scale
 
     def find_mode(self, ensemble: Ensemble, background: Floats, batch: Batch, step: Step) -> None:
         cost = _Cost(ensemble, background, batch)

@@ -6,7 +6,7 @@ nothing already written. Where a member spans ranks, each part of the state writ
 """
 
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -36,17 +36,16 @@ class History:
 
     def tables(self) -> Tables:
         """The rows in memory as columns. A number that a cycle did not note is NaN."""
-        tables: Tables = {}
-        for table, rows in self._rows.items():
-            names = sorted({name for row in rows for name in row})
+        return {table: dict(self._columns(table)) for table in self._rows}
+
+    def _columns(self, table: str) -> Iterator[tuple[str, Floats]]:
+        """One at a time, since each is a copy."""
+        rows = self._rows[table]
+        for name in sorted({name for row in rows for name in row}):
             if table == "observations":
-                tables[table] = {name: np.concatenate([row[name] for row in rows]) for name in names}
+                yield name, np.concatenate([row[name] for row in rows])
             else:
-                tables[table] = {name: np.array([row.get(name, np.nan) for row in rows]) for name in names}
-                tables[table] = {
-                    n: c if n == "cycle" else c.astype(float, copy=False) for n, c in tables[table].items()
-                }
-        return tables
+                yield name, np.array([row.get(name, np.nan) for row in rows], None if name == "cycle" else float)
 
     def flush(self, folder: Folder, cycles: int) -> None:
         """Write the rows in memory, which reach to ``cycles`` cycles."""
@@ -57,8 +56,8 @@ class History:
                 folder.history.mkdir(exist_ok=True)
             path = folder.history / f"{self._first:09d}-{cycles:09d}-{self._part}.h5"
             with atomic(path) as sink, h5py.File(sink, "w") as file:
-                for table, columns in self.tables().items():
-                    for name, column in columns.items():
+                for table in self._rows:
+                    for name, column in self._columns(table):
                         dataset = file.create_dataset(f"{table}/{name}", data=column)
                         dataset.attrs["checksum"] = zlib.crc32(np.ascontiguousarray(column).data)
                         if name in self._corners:
