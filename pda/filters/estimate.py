@@ -15,6 +15,7 @@ from pda.state.arrays import Floats, Ints
 
 ESTIMATE = "filter/estimate"
 FRESH = "filter/no readings used since the forecast"  # present or absent
+_VALUES_AT_ONCE = 2**18  # of the members, so that no copy of a large ensemble is made
 _OFFSET = "filter/estimate minus mean"
 
 
@@ -63,9 +64,12 @@ def sensitivities(
     ensemble: Ensemble, background: Floats, state: Floats, white: Floats, batch: Batch, scale: float | Floats
 ) -> MemberMatrix:
     """L⁻¹(h(x + bᵢ) − h(x)) for the members' scaled differences bᵢ from the background; ``white`` is x's misfit."""
-    with np.errstate(over="ignore", invalid="ignore"):
-        rows = batch.misfits(ensemble.like(state + scale * (ensemble.local - background)))
-        rows.local -= white
+    own, count = ensemble.local, max(_VALUES_AT_ONCE // ensemble.layout.whole_size, 1)
+    rows, scales = ensemble.alongside(np.empty((len(own), len(batch)))), np.broadcast_to(scale, (len(own), 1))
+    with ensemble.ranks.world.together(), np.errstate(over="ignore", invalid="ignore"):
+        for some in (slice(first, first + count) for first in range(0, len(own), count)):
+            predicted = batch.observe(state + scales[some] * (own[some] - background))
+            rows.local[some] = batch.errors.whiten(predicted - batch.values) - white
     if ensemble.ranks.world.anyone(not (np.abs(rows.local) < 1e150).all()):
         raise RunError(
             "the observation function overflows, or is not finite, near the estimate. Check the readings' units "
@@ -135,4 +139,6 @@ class ModeFilter(KalmanFilter):
     def sample(self, ensemble: Ensemble, step: Step) -> Ensemble:
         estimate = step.memory[ESTIMATE]
         mean, spread = spread_about(ensemble, estimate)
+        if FRESH not in step.memory and np.array_equal(estimate, mean):  # as after an analysis
+            return Reported(ensemble, estimate, spread)
         return Reported(ensemble.like(ensemble.local + (estimate - mean)), estimate, spread)
