@@ -1,5 +1,7 @@
+import logging
 import os
 
+import pytest
 from hypothesis import HealthCheck, settings
 
 from pda.parallel.startup import prepare_process
@@ -16,3 +18,10 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("pda")
+
+
+@pytest.fixture(autouse=True)
+def _plain_logger():
+    """A command sets the logger's level for its whole process, which tests share."""
+
+    logging.getLogger("pda").setLevel(logging.NOTSET)
