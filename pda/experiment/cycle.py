@@ -62,6 +62,8 @@ class Cycler:
             analysis = self.recorder.estimate(sample, step.cycle, step.end, "analysis")
             scored.score_analysis(sample, analysis)
             row["readings_used"] = len(scored.used)
+            if not np.count_nonzero(scored.scores[1]):
+                self._warn_if_identical(step, forecast, analysis)
             if self.monitor:
                 predicted, increment = scored.used_scores(), analysis.mean - forecast.mean
                 misses = (scored.batch.values - predicted[0], predicted[1], scored.batch.errors.std)
@@ -109,6 +111,14 @@ class Cycler:
             with setup.ranks.world.together():
                 setup.simulator.constrain(self.ensemble.local)
         self.progress.last_analysis = step.end
+
+    def _warn_if_identical(self, step: Step, forecast: Estimate, analysis: Estimate) -> None:
+        if not self.ensemble.within.anyone(forecast.spread.any() or analysis.spread.any()):
+            step.warn(
+                "no spread",
+                "the ensemble has no spread, so the readings cannot correct it. Draw the model's initial state or "
+                "its noise from `rng`, or estimate a parameter.",
+            )
 
     def _count(
         self, step: Step, row: dict[str, Any], scored: ScoredReadings, forecast: Estimate, analysis: Estimate

@@ -55,11 +55,7 @@ class LocalPF(LikelihoodFilter):
     def analyse(self, ensemble: Ensemble, batch: Batch, step: Step) -> None:
         assert self.localization is not None
         near = self.localization.neighbourhood(ensemble.layout, batch)
-        if len(near.unplaced_readings):
-            step.warn(
-                "readings with no place",
-                "Readings that have no position are not localized: they act on the whole state.",
-            )
+        near.warn(ensemble, step)
         terms, prior = self.log_terms(ensemble, batch, step, by_reading=True), log_weights(ensemble, step)
         of_all = row_sums(terms) if near.has_unplaced_values else 0.0
         wanted, fetched = near.fetch(ensemble, terms)

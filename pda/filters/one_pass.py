@@ -52,14 +52,11 @@ class Localizable(OnePass):
             self.localization.check(problem)
 
     def update(self, ensemble: Ensemble, batch: Batch, step: Step) -> Update:
-        near = self.localization.neighbourhood(ensemble.layout, batch) if self.localization else None
-        if near and len(near.unplaced_readings):
-            step.warn(
-                "readings with no place",
-                "Readings that have no position are not localized: they act on the whole state.",
-            )
-        if near and near.localizes:
-            return self.local_update(ensemble, batch, near, step)
+        if self.localization:
+            near = self.localization.neighbourhood(ensemble.layout, batch)
+            near.warn(ensemble, step)
+            if near.localizes:
+                return self.local_update(ensemble, batch, near, step)
         return super().update(ensemble, batch, step)
 
     def local_update(self, ensemble: Ensemble, batch: Batch, near: "Neighbourhood", step: Step) -> BlockFunction:

@@ -4,31 +4,39 @@ Philox is counter-based: the key is a hash of the seed and purpose, and the cycl
 of the counter. There is no state to share between ranks or to keep in a checkpoint.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from hashlib import blake2b
 from typing import Any
 
 import numpy as np
-from numpy.random.bit_generator import ISeedSequence
+from numpy.random.bit_generator import ISpawnableSeedSequence
 
 from pda.state.arrays import Floats, Ints
 
 _GROUP_VALUES = 4096  # numbers that one generator draws for a group of members
 
 
-class _Key(ISeedSequence):
+@lru_cache(maxsize=1024)
+def _key(seed: int, purpose: str) -> Ints:
+    return np.frombuffer(blake2b(f"{seed}:{purpose}".encode(), digest_size=16).digest(), dtype="<u8")
+
+
+class _Seed(ISpawnableSeedSequence):
     """Hands Philox its key. Given as ``key=``, NumPy would also ask the system for entropy, which is slow."""
 
-    def __init__(self, seed: int, purpose: str) -> None:
-        self._words = np.frombuffer(blake2b(f"{seed}:{purpose}".encode(), digest_size=16).digest(), dtype="<u8")
+    def __init__(self, key: Ints, counter: Ints) -> None:
+        self._key, self._counter, self._spawned = key, counter, 0
 
     def generate_state(self, n_words: int, dtype: Any = np.uint64) -> Ints:
-        return self._words
+        return self._key
 
-
-_key: Callable[[int, str], Any] = lru_cache(maxsize=1024)(_Key)
+    def spawn(self, n_children: int) -> list[Any]:
+        """For ``rng.spawn``, which scipy.stats.qmc calls too."""
+        words = np.concatenate([self._key, self._counter]).view("<u4")
+        self._spawned += n_children
+        return np.random.SeedSequence(words, n_children_spawned=self._spawned - n_children).spawn(n_children)
 
 
 @dataclass(frozen=True)
@@ -42,7 +50,8 @@ class Streams:
     def generator(self, purpose: str, index: int = 0, draw: int = 0) -> np.random.Generator:
         """``index`` numbers a member or a block; leave it out for numbers that every rank draws alike."""
         counter = np.array([0, draw, index, self.cycle], dtype=np.uint64)
-        return np.random.Generator(np.random.Philox(_key(self.seed, self.prefix + purpose), counter=counter))
+        seed: Any = _Seed(_key(self.seed, self.prefix + purpose), counter)
+        return np.random.Generator(np.random.Philox(seed, counter=counter))
 
     def members(self, purpose: str, members: slice | Ints) -> "MemberStreams":
         numbers = np.arange(members.start, members.stop) if isinstance(members, slice) else members

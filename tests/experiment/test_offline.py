@@ -114,6 +114,29 @@ def test_levels_on_a_curved_grid_with_packed_values_and_a_bound(tmp_path):
     assert_allclose(stack(tmp_path / "out", "T"), np.broadcast_to(expected, (N, 2, 3, 4)), atol=5e-3)
 
 
+@pytest.mark.parametrize("engine", ["h5netcdf", "scipy"])
+@pytest.mark.parametrize(
+    ("limits", "packed"),
+    [
+        ({"valid_range": [0.0, 6.1]}, False),
+        ({"valid_min": np.float32(0), "valid_max": np.float32(6.1)}, False),
+        ({"valid_range": np.array([0, 610], "i2")}, True),
+        ({"valid_range": [0.0, 6.1]}, True),
+    ],
+)
+def test_a_valid_range_masks_cells_and_clips_the_analysis(tmp_path, capsys, engine, limits, packed):
+    def line(rng):
+        level = rng.uniform(4, 6)
+        return xarray.Dataset({"u": ("n", np.array([level, level - 3, -level], "f4"), limits)})
+
+    encoding = {"u": {"dtype": "int16", "scale_factor": 0.01, "_FillValue": -32768}} if packed else {}
+    assert main(save(tmp_path, line, "index,value,error\n1,4,1e-4\n", engine, encoding=encoding)) == 0
+    after = stack(tmp_path / "out", "u")
+    assert_allclose(after[:, :2], np.tile([6.1, 4], (N, 1)), atol=1e-3)
+    assert_array_equal(after[:, 2], stack(tmp_path, "u")[:, 2])
+    assert f"{N} updated values did not fit" in capsys.readouterr().err
+
+
 def test_a_cell_that_any_member_lacks_is_left_alone_and_time_picks_readings(tmp_path, monkeypatch):
     def line(rng):
         level = rng.normal()

@@ -54,6 +54,7 @@ def test_missing_or_withheld_readings_change_and_inflate_nothing(tmp_path, metho
 def test_identical_members_stay_as_they_are(tmp_path, method):
     result = run(tmp_path, "time,index,value\n1,0,5\n2,1,5\n", Still(), filter={"name": method, "inflation": 2.0})
     assert (result.members == [0.1, 300.7]).all() and not result["analysis/state_spread"].any()
+    assert [(each["topic"], each["count"]) for each in result.summary["warnings"]] == [("no spread", 2)]
 
 
 def test_the_summary_pools_the_readings_and_scores_the_forecast_before_they_are_used(tmp_path):

@@ -138,6 +138,31 @@ def test_a_reading_with_no_place_reaches_everything(name, unplaced, caplog):
     assert "not localized" in caplog.text
 
 
+@pytest.mark.parametrize("name", [*NAMES, "local_pf"])
+def test_readings_that_reach_no_value_are_counted(name, caplog):
+    members, _, _, _, local = ring_case()
+    local["localization"] = {"half_width": 0.1}
+    pda.analyze(members, [1.0, 2.0], 1, [0, 280], filter=name, **local)
+    assert "correct no field" not in caplog.text
+    pda.analyze(members, [1.0, 2.0], 1, [0, 280], positions=[0.5, 280.0], filter=name, **local)
+    assert "1 of 2 readings correct no field" in caplog.text
+
+
+def test_ranks_agree_on_the_readings_that_reach_no_value(tmp_path):
+    stations = {"first": {"x": 3.0}, "between": {"x": 300.5}, "last": {"x": 590.0}}
+    experiment = {
+        "model": {"name": "lorenz96", "size": 600},
+        "ensemble": {"size": 6},
+        "time": {"end": 0.1},
+        "twin": {"every": 0.05, "error": 1.0, "stations": stations},
+        "filter": {"name": "letkf", "localization": {"half_width": 0.1}},
+    }
+    script = "import json, sys, pda; pda.run_experiment(json.loads(sys.argv[1]), sys.argv[2])"
+    launch("-c", script, json.dumps(experiment), tmp_path / "run", ranks=3)
+    (warning,) = json.loads((tmp_path / "run/summary.json").read_text())["warnings"]
+    assert warning["message"].startswith("1 of 3 readings") and warning["count"] == 2
+
+
 @pytest.mark.parametrize("name", NAMES)
 def test_a_parameter_is_learnt_from_all_readings(name):
     experiment = {

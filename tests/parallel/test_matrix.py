@@ -50,6 +50,13 @@ def test_a_members_numbers_do_not_depend_on_its_neighbours(first, members, count
     assert together[members - 1].random() == alone[0].random()
 
 
+def test_scipy_draws_a_members_own_latin_hypercube_again():
+    from scipy.stats.qmc import LatinHypercube
+
+    first, again, other = (LatinHypercube(2, seed=Streams(1).generator("a", i)).random(5) for i in (0, 0, 1))
+    assert np.array_equal(first, again) and (first != other).all()
+
+
 def test_streams_with_any_difference_in_their_key_are_uncorrelated():
     base = Streams(1, 2)
     generators = [
@@ -60,6 +67,9 @@ def test_streams_with_any_difference_in_their_key_are_uncorrelated():
         base.under("stage").generator("a"),
         Streams(1, 3).generator("a"),
         Streams(2, 2).generator("a"),
+        *(parent := base.generator("a")).spawn(2),
+        *parent.spawn(1),
+        *base.generator("a", 1).spawn(1),
     ]
     correlation = np.corrcoef([rng.standard_normal(20_000) for rng in generators])
     assert np.abs(correlation - np.eye(len(generators))).max() < 4 / np.sqrt(20_000)

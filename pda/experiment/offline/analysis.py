@@ -67,7 +67,7 @@ def analyze_files(
         except InputError as error:
             raise document.locate(error) from None
         if (clipped := write_members(prior.files, prior.ensemble, paths, targets, out)) and world.is_root:
-            log.warning(f"{clipped} updated values did not fit their variable's packed type, and were clipped.")
+            log.warning(f"{clipped} updated values did not fit their variable's type or valid range, and were clipped.")
         summary["members"] = [str(target.relative_to(out)) for target in targets]
         world.on_root(lambda: write_json(out / SUMMARY, summary))
         return summary

@@ -96,7 +96,7 @@ class MemberFiles:
         """Fill ``state``, with NaN where the file has no value or the mask forbids one."""
         with open_variables(path) as variables:
             for part in self.parts:
-                values = variables[part.name].read()
+                values = variables[part.name].read(valid=True)
                 if values.shape != part.shape:
                     raise InputError(
                         f"{part.name!r} has the shape {values.shape} in {path}, {part.shape} in {self.first}."
@@ -114,7 +114,7 @@ class MemberFiles:
         """Copy a file with ``state``, where it is not NaN, in place of its own. Returns how many were clipped."""
         shutil.copyfile(original, copy)
         with open_variables(copy, writing=True) as variables:
-            return sum(variables[part.name].write(part.shaped(state[part.columns])) for part in self.parts)
+            return sum(variables[part.name].write(part.shaped(state[part.columns]), valid=True) for part in self.parts)
 
 
 def _lies_along(inner: Variable, outer: Variable) -> bool:

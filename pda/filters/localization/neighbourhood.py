@@ -9,10 +9,12 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from pda.errors import InputError
+from pda.filters.base import Step
 from pda.filters.localization.tiles import Groups, Search, Tiles
+from pda.parallel.ensemble import Ensemble
 from pda.parallel.fetch import Fetch, visited_blocks
 from pda.parallel.matrix import MemberMatrix
-from pda.state.arrays import Floats, Ints
+from pda.state.arrays import Bools, Floats, Ints
 from pda.state.fields import Field, Layout
 from pda.state.grids import Grid, Points
 
@@ -52,6 +54,7 @@ class Neighbourhood:
         self._blocks: dict[tuple[int, int], NearBlock] = {}
         self._fetches: dict[tuple[int, int], Fetch] = {}
         self._kept = 0
+        self._idle: int | None = None
         self.unplaced_readings: Ints = np.flatnonzero(np.isnan(positions[:, 0]))
         self.localizes = len(self.unplaced_readings) < len(positions)
         self.has_unplaced_values = any(field.grid is None for field in layout)
@@ -88,12 +91,33 @@ class Neighbourhood:
         those columns of ``predicted`` for all members. This one is collective.
         """
         if (key := (ensemble.size, ensemble.comm.size)) not in self._fetches:
-            wanted = np.zeros(predicted.width, dtype=bool)
-            for columns in visited_blocks(ensemble):
-                for tiles in self.block(columns).tiles:
-                    wanted[tiles.readings] = True
-            self._fetches[key] = Fetch(predicted, np.flatnonzero(wanted))
+            self._fetches[key] = Fetch(predicted, np.flatnonzero(self._reaching(ensemble)))
         return self._fetches[key].wanted, self._fetches[key](predicted)
+
+    def warn(self, ensemble: Ensemble, step: Step) -> None:
+        """Of readings that act everywhere, and of those that act nowhere. Collective, the first time."""
+        if len(self.unplaced_readings):
+            step.warn(
+                "readings with no place",
+                "Readings that have no position are not localized: they act on the whole state.",
+            )
+        if self.localizes and self._idle is None:
+            reaching = ensemble.ranks.world.combine(np.packbits(self._reaching(ensemble)), np.bitwise_or)
+            self._idle = len(self._positions) - int(np.unpackbits(reaching).sum())
+        if self._idle:
+            step.warn(
+                "readings out of reach",
+                f"{self._idle:,} of {len(self._positions):,} readings correct no field: no value lies within twice "
+                f"filter.localization.half_width = {np.squeeze(self._settings.half_width).tolist()} of them. Widen "
+                "it; it is in the model's unit of length, or in metres on a sphere.",
+            )
+
+    def _reaching(self, ensemble: MemberMatrix) -> Bools:
+        reaching = np.zeros(len(self._positions), dtype=bool)
+        for columns in visited_blocks(ensemble):
+            for tiles in self.block(columns).tiles:
+                reaching[tiles.readings] = True
+        return reaching
 
     def block(self, columns: slice) -> NearBlock:
         key = columns.indices(self._layout.size)[:2]

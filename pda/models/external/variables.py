@@ -40,22 +40,40 @@ class Variable:
             fills.append(DEFAULT_FILLS[kind.name])
         return [kind.type(fill) for fill in fills] if kind.kind == "f" else fills
 
-    def read(self) -> Floats:
-        """The values, unpacked, with NaN for fill values."""
+    def _limits(self, kind: np.dtype, valid: bool) -> tuple[float, float]:
+        """The least and the greatest stored value: of the type, and with ``valid`` of the stated valid range too."""
+        info = np.finfo(kind) if kind.kind == "f" else np.iinfo(kind)
+        stated = self._numbers("valid_range")
+        if len(stated) != 2:
+            stated = [(self._numbers("valid_min") or [-np.inf])[0], (self._numbers("valid_max") or [np.inf])[0]]
+        if not valid or not stated[0] <= stated[1]:
+            return info.min, info.max
+        if kind.kind != "f" and not any(isinstance(limit, np.integer) for limit in stated):
+            scale, offset = self._packing()  # such limits of packed integers are in unpacked units
+            stated = sorted(np.rint((float(limit) - offset) / scale) for limit in stated)
+        low, high = (min(max(float(limit), float(info.min)), float(info.max)) for limit in stated)
+        return (kind.type(low), kind.type(high)) if kind.kind == "f" else (low, high)
+
+    def read(self, valid: bool = False) -> Floats:
+        """The values, unpacked, with NaN for fill values, and with ``valid`` for those outside the valid range."""
         stored = np.asarray(self.stored[...])
         scale, offset = self._packing()
-        return np.where(np.isin(stored, self._fills(stored.dtype)), np.nan, stored.astype(float) * scale + offset)
+        absent = np.isin(stored, self._fills(stored.dtype))
+        if valid:
+            low, high = self._limits(stored.dtype, valid)
+            absent |= ((stored < low) | (stored > high)) & np.isfinite(stored)
+        return np.where(absent, np.nan, stored.astype(float) * scale + offset)
 
-    def write(self, values: Floats) -> int:
-        """Overwrite the cells where ``values`` is not NaN. Returns how many had to be clipped to fit the type."""
+    def write(self, values: Floats, valid: bool = False) -> int:
+        """Overwrite the cells where ``values`` is not NaN. Returns how many had to be clipped to ``_limits``."""
         scale, offset = self._packing()
         stored, given = np.array(self.stored[...]), ~np.isnan(values)
         packed = (values[given] - offset) / scale
         if stored.dtype.kind == "f":
-            fitted = np.clip(packed, np.finfo(stored.dtype).min, np.finfo(stored.dtype).max)
+            fitted = np.clip(packed, *self._limits(stored.dtype, valid))
         else:
             packed, fills = np.rint(packed), self._fills(stored.dtype)
-            fitted = np.clip(packed, np.iinfo(stored.dtype).min, np.iinfo(stored.dtype).max)
+            fitted = np.clip(packed, *self._limits(stored.dtype, valid))
             for _ in fills:  # a value must not turn into a fill value
                 fitted += np.isin(fitted, fills) * np.where(fitted > max(stored.mean(), 0), -1, 1)
         stored[given] = fitted
