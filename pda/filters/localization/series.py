@@ -136,8 +136,9 @@ def _summed(
 def _multiply_rows(typing: Any, out: Any, row: Any, left: Any, down: Any, along: Any, depth: Any, right: Any) -> Any:
     """out[r, :] = Σₖ left.flat[r · down + k · along] · right[k, :] for _ROWS rows from ``row``, and k below ``depth``.
 
-    ``out`` and ``right`` are flat, with rows of TILE. Each row is one LLVM vector, which the compiler fits to the
-    CPU's registers: at these sizes BLAS spends most of its time on set-up, and plain loops keep their sums in memory.
+    ``out`` and ``right`` are flat, with rows of TILE. At these sizes BLAS spends most of its time on set-up, and
+    plain loops keep their sums in memory. Here the sums are LLVM vectors: whole rows where the CPU has the registers
+    for them, and else half rows.
     """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
@@ -145,21 +146,24 @@ def _multiply_rows(typing: Any, out: Any, row: Any, left: Any, down: Any, along:
             context.make_array(signature.args[at])(context, builder, arguments[at]).data for at in (0, 2, 6)
         )
         row, down, along, depth = (arguments[at] for at in (1, 3, 4, 5))
-        vector, lanes = ir.VectorType(ir.DoubleType(), TILE), ir.VectorType(ir.IntType(32), TILE)
+        width = TILE if "+avx512f" in context.codegen().magic_tuple()[2] else TILE // 2
+        vector, lanes = ir.VectorType(ir.DoubleType(), width), ir.VectorType(ir.IntType(32), width)
         rows = [builder.add(row, row.type(offset)) for offset in range(_ROWS)]
-        sums = [cgutils.alloca_once_value(builder, vector(None)) for _ in rows]
 
-        def line(data: Any, number: Any) -> Any:
-            return builder.bitcast(builder.gep(data, [builder.mul(number, number.type(TILE))]), vector.as_pointer())
+        def line(data: Any, number: Any, first: int) -> Any:
+            at = builder.add(builder.mul(number, number.type(TILE)), number.type(first))
+            return builder.bitcast(builder.gep(data, [at]), vector.as_pointer())
 
-        with cgutils.for_range(builder, depth) as loop:
-            values = builder.load(line(right, loop.index), align=8)
+        for first in range(0, TILE, width):
+            sums = [cgutils.alloca_once_value(builder, vector(None)) for _ in rows]
+            with cgutils.for_range(builder, depth) as loop:
+                values = builder.load(line(right, loop.index, first), align=8)
+                for number, total in zip(rows, sums, strict=True):
+                    at = builder.add(builder.mul(number, down), builder.mul(loop.index, along))
+                    factor = builder.insert_element(vector(None), builder.load(builder.gep(left, [at])), row.type(0))
+                    term = builder.fmul(builder.shuffle_vector(factor, factor, lanes(None)), values, flags=["contract"])
+                    builder.store(builder.fadd(builder.load(total), term, flags=["contract"]), total)
             for number, total in zip(rows, sums, strict=True):
-                at = builder.add(builder.mul(number, down), builder.mul(loop.index, along))
-                factor = builder.insert_element(vector(None), builder.load(builder.gep(left, [at])), row.type(0))
-                product = builder.fmul(builder.shuffle_vector(factor, factor, lanes(None)), values, flags=["contract"])
-                builder.store(builder.fadd(builder.load(total), product, flags=["contract"]), total)
-        for number, total in zip(rows, sums, strict=True):
-            builder.store(builder.load(total), line(out, number), align=8)
+                builder.store(builder.load(total), line(out, number, first), align=8)
 
     return types.void(out, types.intp, left, types.intp, types.intp, types.intp, right), generate
