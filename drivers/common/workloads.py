@@ -16,6 +16,7 @@ from common import ROOT
 from pda.experiment.document import Document
 from pda.experiment.loop import Control
 from pda.experiment.runner import prepared, run_in_memory
+from pda.parallel import shared
 from pda.parallel.communicator import Communicator
 from pda.parallel.matrix import owned_by
 
@@ -74,7 +75,8 @@ def product(size: int, members: int, repeats: int) -> dict[str, Any]:
 
 
 def traffic(experiment: dict[str, Any]) -> dict[str, Any]:
-    """What the busiest rank receives in the last cycle of a run."""
+    """What the busiest rank receives in the last cycle of a run, if all goes by messages, as between nodes."""
+    shared.FEWEST_VALUES = np.inf
     counts: list[tuple[int, int]] = []
     control = Control(lambda *_: counts.append((WORLD.traffic.messages, WORLD.traffic.bytes)))
     with prepared(Document.of(experiment), WORLD) as setup:

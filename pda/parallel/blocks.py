@@ -29,7 +29,8 @@ class Blocks:
 
     def __init__(self, rows: int, width: int, ranks: int) -> None:
         self.width = width
-        self.step = max(_NARROWEST, min(_BLOCK_VALUES // rows, width // 64) // 16 * 16)
+        even = 16 * -(-width // (16 * 64))  # rounded up, since a 65th block would double one of 64 ranks' work
+        self.step = max(_NARROWEST, min(_BLOCK_VALUES // rows // 16 * 16, even))
         self.count = max(-(-width // self.step), 1)
         self.edges = np.minimum(deal(self.count, ranks) * self.step, width)
         self.round_width = self.step * max(_ROUND_VALUES // (rows * self.step), 1)

@@ -84,16 +84,11 @@ class Communicator:
         with self.split(None) as node:
             return node.size == self.size
 
-    @contextmanager
-    def shared_arrays(self, shape: tuple[int, ...]) -> Iterator[tuple[list[Floats], Callable[[], None]]]:
-        """On one node: an array for each rank that all can use, and the call after which they see each other's
-        writes. The arrays are gone after the block, which must not raise on only some ranks.
-        """
-        window = mpi().Win.Allocate_shared(8 * int(np.prod(shape)), 8, comm=self.raw)
-        window.Fence()
-        yield [np.ndarray(shape, buffer=window.Shared_query(rank)[0]) for rank in range(self.size)], window.Fence
-        window.Fence()
-        window.Free()
+    def meet(self) -> None:
+        """Wait for all ranks."""
+        if self.size > 1:
+            self.count_tree()
+            self.raw.Barrier()
 
     def count_tree(self, size_in_bytes: int = 0, passes: int = 1) -> None:
         self.traffic.messages += passes * (self.size - 1).bit_length()
@@ -183,12 +178,12 @@ class Communicator:
             if (buffer := buffers.get(id(source), source)) is not source:
                 buffer[...] = source
             requests += [self.raw.Isend(message, rank) for message in _messages(buffer)]
-        _land(outgoing[self.rank], incoming[self.rank], add)
+        land(outgoing[self.rank], incoming[self.rank], add)
         if requests:
             mpi().Request.Waitall(requests)
         for _, target in targets:
             if id(target) in buffers:
-                _land(buffers[id(target)], target, add)
+                land(buffers[id(target)], target, add)
             self.traffic.messages += 1
             self.traffic.bytes += target.nbytes
 
@@ -284,7 +279,7 @@ def _messages(array: Floats) -> Sequence[Floats]:
     return [flat[first : first + _MOST_VALUES] for first in range(0, flat.size, _MOST_VALUES)]
 
 
-def _land(values: Floats, target: Floats, add: bool) -> None:
+def land(values: Floats, target: Floats, add: bool) -> None:
     if add:
         target += values
     else:

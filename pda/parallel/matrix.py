@@ -5,18 +5,19 @@ Every method here is collective, and gives the same bits on any number of ranks.
 
 from collections.abc import Callable, Iterator
 from functools import lru_cache
+from math import prod
 
 import numpy as np
 
 from pda.parallel.blocks import OrderedSum, blocks_of, deal
 from pda.parallel.columns import anomalies_and_mean, combine, mean_and_spread
 from pda.parallel.communicator import ALONE, Communicator
+from pda.parallel.shared import Back, shared_rounds, shared_space
 from pda.state.arrays import Floats, Ints
 
 BlockFunction = Callable[[Floats, slice], Floats]
 """Takes a contiguous block (N, b) of all members, and the columns that it holds. It must not write to the block."""
 
-_MANY_ROUNDS = 8  # of a transposition, which repay setting up shared memory
 _MOVE_VALUES = 2**22  # the most that a rank holds in passing while members move
 
 
@@ -79,17 +80,19 @@ class MemberMatrix:
             return self.within.add(function(np.ascontiguousarray(self.local), slice(0, self.width)))
         total = OrderedSum()
         for block, columns in self._visit(write=False):
-            total.add(columns.start // self.blocks.step, function(np.ascontiguousarray(block), columns))
+            total.add(columns.start // self.blocks.step, np.array(function(np.ascontiguousarray(block), columns)))
         return self.within.add(total.total(self.comm if self.blocks.count > 1 else ALONE))
 
     def collect(self, function: BlockFunction, count: int) -> Floats:
         """``function`` gives ``count`` numbers for each column, (count, b); returns all, (count, width)."""
         if self._whole:
             return function(np.ascontiguousarray(self.local), slice(0, self.width))
-        found = [function(np.ascontiguousarray(block), columns) for block, columns in self._visit(write=False)]
-        if self.blocks.count == 1:
-            return found[0]
-        return self.join_slabs(np.concatenate([np.empty((count, 0)), *found], axis=1))
+        mine = slice(0, self.width) if self.blocks.count == 1 else self.slab_columns
+        found = np.empty((count, mine.stop - mine.start))
+        for block, columns in self._visit(write=False):
+            cut = slice(columns.start - mine.start, columns.stop - mine.start)
+            found[:, cut] = function(np.ascontiguousarray(block), columns)
+        return found if self.blocks.count == 1 else self.join_slabs(found)
 
     def add_combination(self, left: Floats, right: Floats | None = None) -> None:
         """X ← X + C X, for C = ``left`` (N, N) or ``left @ right`` (N, r)(r, N), whose rows sum to zero.
@@ -99,6 +102,12 @@ class MemberMatrix:
         if right is not None and 2 * len(right) > self.size and self.width > self.size:
             left, right = left @ right, None
         factors = np.ascontiguousarray(left), None if right is None else np.ascontiguousarray(right)
+
+        def increments(chunk: Floats, mine: slice) -> None:
+            """Only these go back, so that their owners add them as they arrive."""
+            for columns in self.blocks.inside(mine):
+                combine(chunk, columns.start - mine.start, columns.stop - mine.start, *factors, False)
+
         if self.comm.size == 1 and self.local.flags.c_contiguous:
             for columns in self.blocks.inside(slice(0, self.width)):
                 combine(self.local, columns.start, columns.stop, *factors, True)
@@ -106,33 +115,13 @@ class MemberMatrix:
             for block, _ in self._visit(write=True):
                 combine(copy := block.copy(), 0, block.shape[1], *factors, True)
                 block[...] = copy
-        elif self.blocks.slab(0).stop >= _MANY_ROUNDS * self.blocks.round_width and self.comm.is_on_one_node:
-            self._combine_in_shared_memory(*factors)
-        else:  # only the increments go back, so that their owners add them as they arrive
+        elif (space := shared_space(self.comm, self.size, self.blocks)) is not None:
+            for chunk, mine in shared_rounds(space, self.local, self.owned, self.size, self.blocks, self.comm, "add"):
+                increments(chunk, mine)
+        else:
             for chunk, mine, theirs in self._rounds():
-                for columns in self.blocks.inside(mine):
-                    combine(chunk, columns.start - mine.start, columns.stop - mine.start, *factors, False)
+                increments(chunk, mine)
                 self.comm.exchange(self._by_rows(chunk), theirs, add=True)
-
-    def _combine_in_shared_memory(self, left: Floats, right: Floats | None) -> None:
-        """The same transposition with a third of the copying. Its traffic is counted as the messages' would be."""
-        rank, traffic = self.comm.rank, self.comm.traffic
-        with self.comm.shared_arrays((self.size, self.blocks.round_width + 8)) as (chunks, meet):
-            for runs in self.blocks.rounds():
-                mine = runs[rank]
-                ours = [chunk[self.owned, : run.stop - run.start] for chunk, run in zip(chunks, runs, strict=True)]
-                for rows, run in zip(ours, runs, strict=True):
-                    rows[...] = self.local[:, run]
-                meet()
-                for columns in self.blocks.inside(mine):
-                    combine(chunks[rank], columns.start - mine.start, columns.stop - mine.start, left, right, False)
-                meet()
-                for rows, run in zip(ours, runs, strict=True):
-                    self.local[:, run] += rows
-                inward = self._by_rows(chunks[rank][:, : mine.stop - mine.start])
-                sizes = [piece.nbytes for pieces in (inward, ours) for piece in pieces[:rank] + pieces[rank + 1 :]]
-                traffic.messages += sum(map(bool, sizes))
-                traffic.bytes += sum(sizes)
 
     def moments(self, weights: Floats) -> tuple[Floats, Floats]:
         """The weighted mean and standard deviation of each column, on every rank."""
@@ -179,8 +168,12 @@ class MemberMatrix:
         """(..., slab width) on each rank to (..., width) on all."""
         if self.comm.size == 1:
             return slab
-        by_column = self.comm.join(np.moveaxis(slab, -1, 0), np.diff(self.blocks.edges))
-        return np.ascontiguousarray(np.moveaxis(by_column, 0, -1))
+        shape, widths = slab.shape[:-1], np.diff(self.blocks.edges)
+        joined = self.comm.join(slab.ravel(), prod(shape) * widths)
+        if prod(shape) == 1:
+            return joined.reshape(*shape, self.width)
+        pieces = np.split(joined, prod(shape) * self.blocks.edges[1:-1])
+        return np.concatenate([piece.reshape(*shape, w) for piece, w in zip(pieces, widths, strict=True)], axis=-1)
 
     def sum_slabs(self, function: Callable[..., Floats], *slabs: Floats) -> Floats:
         """The sum over blocks of ``function`` of each (..., slab width) array's contiguous block."""
@@ -210,6 +203,9 @@ class MemberMatrix:
             yield whole, slice(0, self.width)
             if write:
                 self.local[...] = whole[self.owned]
+        elif (space := shared_space(self.comm, self.size, self.blocks)) is not None:
+            back: Back = "replace" if write else "drop"
+            yield from shared_rounds(space, self.local, self.owned, self.size, self.blocks, self.comm, back)
         else:
             for chunk, mine, theirs in self._rounds():
                 for columns in self.blocks.inside(mine):

@@ -1,12 +1,17 @@
 """Run under mpiexec: each collective of a member matrix against plain NumPy, and against one rank's bits."""
 
+import sys
+
 import numpy as np
 
-from pda.parallel import matrix
+from pda.parallel import shared
 from pda.parallel.communicator import ALONE, Communicator
 from pda.parallel.matrix import MemberMatrix, owned_by
 
-world = Communicator.of(None)
+world, way = Communicator.of(None), sys.argv[1]
+shared.FEWEST_VALUES = np.inf if way == "messages" else 0
+if way == "no room to share":
+    shared.FOLDER = __file__
 for size, width in [(2, 1), (7, 3), (7, 257), (7, 70_001), (33, 5000), (5, 250_001)]:
     rng = np.random.default_rng(width)
     whole, weights = rng.standard_normal((size, width)), rng.dirichlet(np.ones(size))
@@ -44,11 +49,10 @@ for size, width in [(2, 1), (7, 3), (7, 257), (7, 70_001), (33, 5000), (5, 250_0
     combination -= combination.mean(axis=1, keepdims=True)
     single.add_combination(combination)
     assert np.allclose(single.local, whole + combination @ whole)
-    counted = []
-    for matrix._MANY_ROUNDS in (np.inf, 0):  # by messages, and through shared memory
-        spread.local[...], world.traffic.bytes = whole[mine], 0
-        spread.add_combination(combination)
-        assert np.array_equal(spread.local, single.local[mine])
-        counted.append(world.traffic.bytes)
-    assert counted[0] == counted[1]
+    spread.add_combination(combination)
+    assert np.array_equal(spread.local, single.local[mine])
+    before = world.traffic.bytes
+    spread.map_blocks(lambda block, _: -block)
+    if width > 257 and world.size > 1:
+        assert world.anyone(world.traffic.bytes > before) == (way != "shared memory")
 print("checked")

@@ -11,9 +11,17 @@ from pda.parallel.streams import Streams
 from tests.support import launch
 
 
-@pytest.mark.parametrize("ranks", [2, 3, 9])
-def test_collectives_agree_with_numpy_and_with_one_rank(ranks):
-    assert launch(Path(__file__).with_name("matrix_checks.py"), ranks=ranks).stdout.count("checked") == ranks
+@pytest.mark.parametrize(
+    ("ranks", "way"),
+    [*((ranks, way) for ranks in (2, 3, 9) for way in ("messages", "shared memory")), (2, "no room to share")],
+)
+def test_collectives_agree_with_numpy_and_with_one_rank(ranks, way):
+    assert launch(Path(__file__).with_name("matrix_checks.py"), way, ranks=ranks).stdout.count("checked") == ranks
+
+
+@given(st.integers(16_384, 200_000))
+def test_a_state_that_fits_64_blocks_gives_none_of_64_ranks_two(width):
+    assert 60 <= blocks.Blocks(20, width, 64).count <= 64
 
 
 @given(st.integers(2, 300), st.integers(1, 300_000), st.integers(1, 70))

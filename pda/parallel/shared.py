@@ -1,0 +1,79 @@
+"""Transposing through memory that the ranks of one node share, with a third of the copying that messages take.
+
+The memory is a file that loses its name once all have mapped it. So, unlike an MPI window, it needs no collective
+call to free it, and a full disk shows at once rather than as a signal at the first write.
+"""
+
+import mmap
+import os
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, suppress
+from typing import Literal, TypeAlias
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from pda.parallel.blocks import Blocks
+from pda.parallel.communicator import Communicator, land
+from pda.state.arrays import Floats
+
+FOLDER = "/dev/shm"
+FEWEST_VALUES: float = 2**18  # in a rank's slab; fewer do not repay the set-up
+_PADDING = 8  # rows whose length is a power of two collide in the cache
+
+Back: TypeAlias = Literal["drop", "replace", "add"]
+_SPACES: WeakKeyDictionary[Communicator, Floats | None] = WeakKeyDictionary()
+
+
+def shared_space(comm: Communicator, size: int, blocks: Blocks) -> Floats | None:
+    """Collective: a row for each rank that holds one round of ``size`` members; None where messages are to be used."""
+    if size * blocks.slab(0).stop < FEWEST_VALUES:
+        return None
+    needed, space = size * (blocks.round_width + _PADDING), _SPACES.get(comm, np.empty((0, 0)))
+    if space is not None and space.shape[1] < needed:
+        space = _SPACES[comm] = _mapped(comm, needed) if comm.is_on_one_node else None
+    return space
+
+
+def _mapped(comm: Communicator, count: int) -> Floats | None:
+    length, path, space = 8 * count * comm.size, None, None
+    with ExitStack() as named:
+        if comm.is_root and hasattr(os, "posix_fallocate"):
+            with suppress(OSError):
+                file = named.enter_context(tempfile.NamedTemporaryFile(dir=FOLDER, prefix="pda-"))
+                os.posix_fallocate(file.fileno(), 0, length)
+                path = file.name
+        if path := comm.broadcast(path):
+            with suppress(OSError), open(path, "r+b") as opened:
+                space = np.ndarray((comm.size, count), buffer=mmap.mmap(opened.fileno(), length))
+        return None if comm.anyone(space is None) else space
+
+
+def shared_rounds(
+    space: Floats, local: Floats, owned: slice, size: int, blocks: Blocks, comm: Communicator, back: Back
+) -> Iterator[tuple[Floats, slice]]:
+    """All members' values in this rank's columns, piece by piece. ``back`` says what then becomes of a piece.
+
+    A piece is one contiguous block; or, to ``add``, a whole round in rows that are longer by _PADDING.
+    """
+    for runs in blocks.rounds():
+        laid = [list(_pieces(row, run, size, blocks, back)) for row, run in zip(space, runs, strict=True)]
+        pairs = [(local[:, cut], piece[owned, : cut.stop - cut.start]) for each in laid for piece, cut in each]
+        for ours, rows in pairs:
+            rows[...] = ours
+        comm.meet()
+        yield from laid[comm.rank]
+        comm.meet()
+        if back != "drop":
+            for ours, rows in pairs:
+                land(rows, ours, back == "add")
+            comm.meet()  # the next round may be laid out otherwise
+
+
+def _pieces(row: Floats, run: slice, size: int, blocks: Blocks, back: Back) -> Iterator[tuple[Floats, slice]]:
+    if back == "add":
+        yield row[: size * (blocks.round_width + _PADDING)].reshape(size, -1), run
+    else:
+        for cut in blocks.inside(run):
+            yield row[size * (cut.start - run.start) : size * (cut.stop - run.start)].reshape(size, -1), cut
