@@ -8,8 +8,6 @@ import numpy as np
 from pda.compiled import njit
 from pda.state.arrays import Floats
 
-_TILE = 208  # columns that stay in a core's cache during a product; not a power of two, whose rows would collide
-
 _compiled = njit(cache=True, error_model="numpy", fastmath={"contract"})
 
 
@@ -51,27 +49,3 @@ def anomalies_and_mean(block: Floats, weights: Floats) -> Floats:
     for j in range(width):
         found[size, j] = first[j] + shift[j]
     return found
-
-
-@njit(cache=True)
-def combine(rows: Floats, first: int, last: int, left: Floats, right: Floats | None, add: bool) -> None:
-    """Add ``left @ right @ X`` to the block X = ``rows[:, first:last]``, or else put it in the block's place."""
-    size = len(rows)
-    space = np.empty((2, size * min(_TILE, last - first)))
-    for start in range(first, last, _TILE):
-        width = min(_TILE, last - start)
-        differences = space[0, : size * width].reshape(size, width)
-        increments = space[1, : size * width].reshape(size, width)
-        origin = rows[0, start : start + width]
-        for i in range(size):
-            row, out = rows[i, start : start + width], differences[i]
-            for j in range(width):
-                out[j] = row[j] - origin[j]
-        if right is None:
-            np.dot(left, differences, increments)
-        else:
-            np.dot(left, np.dot(right, differences), increments)
-        for i in range(size):
-            row, found = rows[i, start : start + width], increments[i]
-            for j in range(width):
-                row[j] = row[j] + found[j] if add else found[j]

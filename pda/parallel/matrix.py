@@ -10,7 +10,8 @@ from math import prod
 import numpy as np
 
 from pda.parallel.blocks import OrderedSum, blocks_of, deal
-from pda.parallel.columns import anomalies_and_mean, combine, mean_and_spread
+from pda.parallel.columns import anomalies_and_mean, mean_and_spread
+from pda.parallel.combination import combine
 from pda.parallel.communicator import ALONE, Communicator
 from pda.parallel.shared import Back, shared_rounds, shared_space
 from pda.state.arrays import Floats, Ints
@@ -102,25 +103,18 @@ class MemberMatrix:
         if right is not None and 2 * len(right) > self.size and self.width > self.size:
             left, right = left @ right, None
         factors = np.ascontiguousarray(left), None if right is None else np.ascontiguousarray(right)
-
-        def increments(chunk: Floats, mine: slice) -> None:
-            """Only these go back, so that their owners add them as they arrive."""
-            for columns in self.blocks.inside(mine):
-                combine(chunk, columns.start - mine.start, columns.stop - mine.start, *factors, False)
-
         if self.comm.size == 1 and self.local.flags.c_contiguous:
-            for columns in self.blocks.inside(slice(0, self.width)):
-                combine(self.local, columns.start, columns.stop, *factors, True)
+            combine(self.local, slice(0, self.width), self.blocks, *factors, True)
         elif self.comm.size == 1 or self.blocks.count == 1:
-            for block, _ in self._visit(write=True):
-                combine(copy := block.copy(), 0, block.shape[1], *factors, True)
+            for block, columns in self._visit(write=True):
+                combine(copy := block.copy(), columns, self.blocks, *factors, True)
                 block[...] = copy
         elif (space := shared_space(self.comm, self.size, self.blocks)) is not None:
             for chunk, mine in shared_rounds(space, self.local, self.owned, self.size, self.blocks, self.comm, "add"):
-                increments(chunk, mine)
-        else:
+                combine(chunk, mine, self.blocks, *factors, False)
+        else:  # only the increments go back, so that their owners add them as they arrive
             for chunk, mine, theirs in self._rounds():
-                increments(chunk, mine)
+                combine(chunk, mine, self.blocks, *factors, False)
                 self.comm.exchange(self._by_rows(chunk), theirs, add=True)
 
     def moments(self, weights: Floats) -> tuple[Floats, Floats]:

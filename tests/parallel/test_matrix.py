@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 from pda.parallel import blocks
 from pda.parallel.communicator import ALONE
+from pda.parallel.matrix import MemberMatrix
 from pda.parallel.streams import Streams
 from tests.support import launch
 
@@ -17,6 +18,17 @@ from tests.support import launch
 )
 def test_collectives_agree_with_numpy_and_with_one_rank(ranks, way):
     assert launch(Path(__file__).with_name("matrix_checks.py"), way, ranks=ranks).stdout.count("checked") == ranks
+
+
+@given(st.integers(2, 140), st.integers(1, 700))
+def test_a_combination_is_numpys_and_spares_columns_that_agree(size, width):
+    rng = np.random.default_rng(size * width)
+    whole, factors = rng.standard_normal((size + 1, width)), rng.standard_normal((size, size))
+    whole[:, ::7], factors = 0.1, factors - factors.mean(axis=1, keepdims=True)
+    updated = whole.copy()
+    MemberMatrix(updated[:-1], size, ALONE).add_combination(factors)
+    np.testing.assert_allclose(updated[:-1], whole[:-1] + factors @ whole[:-1], atol=1e-11)
+    assert (updated[:, ::7] == 0.1).all() and np.array_equal(updated[-1], whole[-1])
 
 
 @given(st.integers(16_384, 200_000))

@@ -5,22 +5,16 @@ applied to a. Each is a Chebyshev series on [0, trace B], and applying B to a ti
 """
 
 from functools import cache
-from typing import Any
 
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic
 
 from pda.compiled import njit
 from pda.filters.localization.kernels import add_to_tile, tile_anomalies
 from pda.filters.localization.tiles import TILE
+from pda.parallel.registers import ROWS, multiply_rows
 from pda.state.arrays import Floats, Ints
 
-_intrinsic: Any = intrinsic  # callers leave out the first argument, which its stubs do not know
 _TOLERANCE = 1e-11
-_ROWS = 4  # of a product, that are kept in registers together
 
 
 @cache
@@ -91,7 +85,7 @@ def transform_tiles(
 
 @njit(inline="always")
 def _padded(count: int) -> int:
-    return (count + _ROWS - 1) // _ROWS * _ROWS
+    return (count + ROWS - 1) // ROWS * ROWS
 
 
 @njit(error_model="numpy")
@@ -112,12 +106,12 @@ def _summed(
     current, other, increments = anomalies.reshape(-1), np.zeros(size * TILE), np.zeros(size * TILE)
     flat_taper, stretch = taper.reshape(-1), 2 / bound
     for term in range(terms):
-        for row in range(0, count, _ROWS):
-            _multiply_rows(seen, row, weighted, size, 1, size, current)
+        for row in range(0, count, ROWS):
+            multiply_rows(seen, row, weighted, size, 1, size, current)
         for i in range(count * TILE):
             seen[i] *= flat_taper[i]
-        for row in range(0, longer, _ROWS):
-            _multiply_rows(image, row, predicted, 1, longer, count, seen)
+        for row in range(0, longer, ROWS):
+            multiply_rows(image, row, predicted, 1, longer, count, seen)
         of_anomalies, of_mean, twice = series[0, term], series[1, term], 2.0 if term else 1.0
         for i in range(size * TILE):
             increments[i] += of_anomalies * image[i]
@@ -130,40 +124,3 @@ def _summed(
         for j in range(TILE):
             total[i, j] += shift[j]
     return total
-
-
-@_intrinsic
-def _multiply_rows(typing: Any, out: Any, row: Any, left: Any, down: Any, along: Any, depth: Any, right: Any) -> Any:
-    """out[r, :] = Σₖ left.flat[r · down + k · along] · right[k, :] for _ROWS rows from ``row``, and k below ``depth``.
-
-    ``out`` and ``right`` are flat, with rows of TILE. At these sizes BLAS spends most of its time on set-up, and
-    plain loops keep their sums in memory. Here the sums are LLVM vectors: whole rows where the CPU has the registers
-    for them, and else half rows.
-    """
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        out, left, right = (
-            context.make_array(signature.args[at])(context, builder, arguments[at]).data for at in (0, 2, 6)
-        )
-        row, down, along, depth = (arguments[at] for at in (1, 3, 4, 5))
-        width = TILE if "+avx512f" in context.codegen().magic_tuple()[2] else TILE // 2
-        vector, lanes = ir.VectorType(ir.DoubleType(), width), ir.VectorType(ir.IntType(32), width)
-        rows = [builder.add(row, row.type(offset)) for offset in range(_ROWS)]
-
-        def line(data: Any, number: Any, first: int) -> Any:
-            at = builder.add(builder.mul(number, number.type(TILE)), number.type(first))
-            return builder.bitcast(builder.gep(data, [at]), vector.as_pointer())
-
-        for first in range(0, TILE, width):
-            sums = [cgutils.alloca_once_value(builder, vector(None)) for _ in rows]
-            with cgutils.for_range(builder, depth) as loop:
-                values = builder.load(line(right, loop.index, first), align=8)
-                for number, total in zip(rows, sums, strict=True):
-                    at = builder.add(builder.mul(number, down), builder.mul(loop.index, along))
-                    factor = builder.insert_element(vector(None), builder.load(builder.gep(left, [at])), row.type(0))
-                    term = builder.fmul(builder.shuffle_vector(factor, factor, lanes(None)), values, flags=["contract"])
-                    builder.store(builder.fadd(builder.load(total), term, flags=["contract"]), total)
-            for number, total in zip(rows, sums, strict=True):
-                builder.store(builder.load(total), line(out, number, first), align=8)
-
-    return types.void(out, types.intp, left, types.intp, types.intp, types.intp, right), generate

@@ -12,10 +12,11 @@ from typing import Any
 import numpy as np
 
 from pda.compiled import njit
+from pda.parallel.registers import COLUMNS
 from pda.state.arrays import Floats, Ints
 from pda.state.grids import EARTH_RADIUS, Grid, Points
 
-TILE = 16  # points
+TILE = COLUMNS  # points
 PAIRS = 2**19  # of a point and a reading, whose tapers are held at once
 _CELL = 4.0  # points are ordered by cells of this width, and a longer jump ends a tile
 _FEW = 16  # readings that need no tree
