@@ -67,7 +67,8 @@ def _etdrk4(states: Floats, length: float, viscosity: float, step: float, count:
 
         states = states.copy()
         for first in range(0, len(states), _LANES):
-            advance(states[first : first + _LANES], *_real_coefficients(size, length, viscosity, step), count)
+            lanes = states[first : first + _LANES]
+            advance(lanes, *_real_coefficients(size, length, viscosity, step, len(lanes)), count)
         return states
     return _with_numpy(states, length, viscosity, step, count)
 
@@ -114,6 +115,8 @@ def _coefficients(size: int, length: float, viscosity: float, step: float) -> tu
 
 
 @lru_cache(maxsize=8)
-def _real_coefficients(size: int, length: float, viscosity: float, step: float) -> tuple[Floats, Floats]:
+def _real_coefficients(size: int, length: float, viscosity: float, step: float, lanes: int) -> tuple[Floats, Floats]:
     factors = np.array(_coefficients(size, length, viscosity, step))
-    return factors.real + factors.imag, np.exp(-2j * np.pi * np.arange(size // 2 + 1) / size)
+    return np.tile(np.repeat(factors.real + factors.imag, lanes, axis=1), 2), np.exp(
+        -2j * np.pi * np.arange(size // 2 + 1) / size
+    )

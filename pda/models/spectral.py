@@ -17,16 +17,13 @@ _inlined = njit(inline="always")
 def advance(states: Floats, factors: Floats, turns: Floats, count: int) -> None:
     """Take ``count`` steps of rows of states, in place.
 
-    ``factors`` (6, modes) are the scheme's, without their i; ``turns`` are exp(−2πik/size) for each mode.
+    ``factors`` are the scheme's six, without their i, as arrays of modes; ``turns`` are exp(−2πik/size) for each mode.
     """
     lanes, size = states.shape
     half, length = size // 2, (size + 2) * lanes
-    spread = np.empty((6, length))
-    for row in range(6):
-        for k in range(size + 2):
-            spread[row, k * lanes : (k + 1) * lanes] = factors[row, k % (half + 1)]
-    whole, halfway, midway, first, middle, last = spread[0], spread[1], spread[2], spread[3], spread[4], spread[5]
-    work = np.zeros((9, length))
+    whole, halfway, midway, first, middle, last = factors[0], factors[1], factors[2], factors[3], factors[4], factors[5]
+    work = np.empty((9, length))
+    work[:2] = 0.0
     values, spare, modes, a, trial = work[0], work[1], work[2], work[3], work[4]
     at_start, at_a, at_b, at_end = work[5], work[6], work[7], work[8]
     for lane in range(lanes):
@@ -99,15 +96,41 @@ def _transform(source: Floats, target: Floats, turns: Floats, inverse: bool) -> 
     half = len(turns) - 1
     gap, run = uint64(len(source) // 2), uint64(len(source) // (2 * half + 2))
     pairs, stride, far = half // 2, 2, uint64(half // 2) * run
-    while pairs:
-        for p in range(pairs):
-            cosine, sine = turns[p * stride].real, -turns[p * stride].imag if inverse else turns[p * stride].imag
-            at = uint64(p) * run
-            for q in range(at, at + run):
-                x, y, u, v = source[q], source[q + gap], source[q + far], source[q + far + gap]
-                target[at + q], target[at + q + gap] = x + u, y + v
-                target[at + q + run] = (x - u) * cosine - (y - v) * sine
-                target[at + q + run + gap] = (x - u) * sine + (y - v) * cosine
+    while pairs > 1:
+        _by_fours(source, target, turns, inverse, pairs // 2, stride, run)
         source, target = target, source
-        pairs, stride, run = pairs // 2, stride * 2, run + run
+        pairs, stride, run = pairs // 4, stride * 4, uint64(4) * run
+    if pairs:
+        for q in range(run):
+            x, y, u, v = source[q], source[q + gap], source[q + far], source[q + far + gap]
+            target[q], target[q + gap], target[q + far], target[q + far + gap] = x + u, y + v, x - u, y - v
+        source, target = target, source
     return source, target
+
+
+@_inlined
+def _by_fours(source: Floats, target: Floats, turns: Floats, inverse: bool, count: int, stride: int, run: int) -> None:
+    """One pass of radix 4, over ``count`` sets of four runs."""
+    gap, far, sign = uint64(len(source) // 2), uint64(count) * run, -1.0 if inverse else 1.0
+    for p in range(count):
+        once = complex(turns[p * stride].real, sign * turns[p * stride].imag)
+        twice = complex(turns[2 * p * stride].real, sign * turns[2 * p * stride].imag)
+        thrice, at = once * twice, uint64(p) * run
+        for q in range(at, at + run):
+            a, b = _get(source, q, gap), _get(source, q + far, gap)
+            c, d = _get(source, q + far + far, gap), _get(source, q + far + far + far, gap)
+            turned, to = complex(sign * (b.imag - d.imag), sign * (d.real - b.real)), q + uint64(3) * at
+            _put(target, to, gap, (a + c) + (b + d))
+            _put(target, to + run, gap, once * ((a - c) + turned))
+            _put(target, to + run + run, gap, twice * ((a + c) - (b + d)))
+            _put(target, to + run + run + run, gap, thrice * ((a - c) - turned))
+
+
+@_inlined
+def _get(array: Floats, at: int, gap: int) -> complex:
+    return complex(array[at], array[at + gap])
+
+
+@_inlined
+def _put(array: Floats, at: int, gap: int, value: complex) -> None:
+    array[at], array[at + gap] = value.real, value.imag

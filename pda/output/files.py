@@ -13,6 +13,7 @@ from pda.errors import RunError
 
 #: ``open_hdf5``'s way of opening a file, as xarray takes it.
 XARRAY_WITHOUT_LOCKS: dict[str, Any] = {"engine": "h5netcdf", "driver": "stdio", "driver_kwds": {"locking": False}}
+_LARGE_WRITE = 2**19  # bytes
 
 
 class _Sink(io.FileIO):
@@ -28,6 +29,9 @@ class _Sink(io.FileIO):
                 super().write(view[-left:])
         except OSError as error:
             self.failure = error
+        if len(view) >= _LARGE_WRITE and hasattr(os, "posix_fadvise"):
+            with suppress(OSError):  # the disk starts on it now, so that fsync waits less
+                os.posix_fadvise(self.fileno(), end - len(view), len(view), os.POSIX_FADV_DONTNEED)
         self.seek(end)
         return len(view)
 
