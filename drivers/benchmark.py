@@ -87,7 +87,7 @@ def rows(seed: int, quick: bool) -> list[Row]:
     flume = partial(demo, overrides={"output.free_run": False, "model.cells": [170, 28]})  # the measured flume's grid
     letkf = cycles(seed, 300, 30, 20, local, name="lorenz96", size=2000)  # DAPPER would take minutes for 300
     small = cycles(seed, 5000, 400, 40, {"name": "etkf"}, name="lorenz96", size=40)
-    ks = cycles(seed, 5000, 400, 20, {"name": "etkf", "inflation": 1.03}, name="kuramoto_sivashinsky")
+    ks = cycles(seed, 5000, 400, 20, {"name": "etkf", "inflation": 1.07}, name="kuramoto_sivashinsky")
     smoother = peer("ies_analysis", large["size"], 64, readings, 1)
     return [
         Row(

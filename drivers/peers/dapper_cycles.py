@@ -22,7 +22,7 @@ def set_up(case: str, cycles: int, burn_in: int) -> tuple[Any, Any]:
     if case == "etkf_ks":
         model = KS.Model(dt=0.5)
         size, step, start, interval, steps = model.Nx, model.step, model.x0, 0.5, 2
-        method = methods.EnKF("Sqrt", N=20, infl=1.03, rot=True)
+        method = methods.EnKF("Sqrt", N=20, infl=1.07, rot=True)  # at 1.03, either side often loses the truth
     else:
         size, step, interval, steps = 2000 if case == "letkf_lorenz96" else 40, Lorenz96.step, 0.05, 1
         start = 8 + np.random.default_rng(0).standard_normal(size)

@@ -8,6 +8,7 @@ import numpy as np
 from pydantic import Field as Key
 from pydantic import NonNegativeFloat, PositiveFloat, field_validator, model_validator
 
+from pda.compiled import njit
 from pda.errors import InputError, RunError, suggest
 from pda.filters import inflation as widening
 from pda.filters.base import Filter, Problem, Step
@@ -207,9 +208,25 @@ def _is_plain(ensemble: Ensemble) -> bool:
 def _combined(update: Update | None, factor: float, rotation: Floats | None, ensemble: Ensemble) -> Update:
     """The global update, multiplicative inflation and rotation as one matrix."""
     assert not callable(update)
-    identity = whole = np.eye(ensemble.size)
-    if update is not None:
-        whole = identity + (update[0] if update[1] is None else update[0].dot(update[1]))
-    mean = ensemble.weights.dot(whole)
-    anomalies = whole - mean if rotation is None else rotation.dot(whole - mean)
-    return mean + factor * anomalies - identity, None
+    if update is None:
+        change = np.zeros((ensemble.size, ensemble.size))
+    else:
+        change = np.ascontiguousarray(update[0] if update[1] is None else update[0].dot(update[1]))
+    return _reshaped_matrix(change, ensemble.weights, factor, rotation), None
+
+
+@njit(cache=True)
+def _reshaped_matrix(change: Floats, weights: Floats, factor: float, rotation: Floats | None) -> Floats:
+    size = len(change)
+    mean, anomalies = np.zeros(size), np.empty((size, size))
+    for i in range(size):
+        for j in range(size):
+            mean[j] += weights[i] * (change[i, j] + (i == j))
+    for i in range(size):
+        for j in range(size):
+            anomalies[i, j] = change[i, j] + (i == j) - mean[j]
+    found = anomalies if rotation is None else np.dot(rotation, anomalies)
+    for i in range(size):
+        for j in range(size):
+            found[i, j] = mean[j] + factor * found[i, j] - (i == j)
+    return found

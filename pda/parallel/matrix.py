@@ -9,6 +9,7 @@ from math import prod
 
 import numpy as np
 
+from pda.compiled import njit
 from pda.parallel.blocks import OrderedSum, blocks_of, deal
 from pda.parallel.columns import anomalies_and_mean, mean_and_spread
 from pda.parallel.combination import combine
@@ -236,13 +237,19 @@ def gram(matrix: MemberMatrix, weights: Floats) -> Floats:
     return matrix.sum_blocks(products)
 
 
+@njit(cache=True)
 def variance_weights(weights: Floats) -> Floats:
     """v = w / (1 − Σw²), so that the covariance is Σ v a aᵀ: 1/(N − 1) for equal weights.
 
     When one member has all the weight there is no covariance to estimate, and v is zero.
     """
-    freedom = 1.0 - float(weights.dot(weights))
-    return weights / freedom if freedom > 1e-12 else np.zeros_like(weights)
+    squares, found = 0.0, np.zeros(len(weights))
+    for weight in weights:
+        squares += weight * weight
+    if 1.0 - squares > 1e-12:
+        for i in range(len(weights)):
+            found[i] = weights[i] / (1.0 - squares)
+    return found
 
 
 def anomaly_scales(weights: Floats) -> Floats:
