@@ -35,11 +35,12 @@ def ring(size: int, members: int, stride: int, cycles: int = 2, name: str = "etk
 
 
 def growth(study: Study) -> list[dict[str, Any]]:
-    """Ten times n and ten times m together, which bounds the cost of either alone."""
+    """Ten times n and ten times m together, which bounds the cost of either alone. Each side is a median of 3."""
     size, rows = 2000 if study.quick else 100_000, []
     for name, keys in list(FILTERS.items())[: 2 if study.quick else None]:
-        experiments = (ring(n, 32, 20, 3, name, **keys) for n in (size, 10 * size))
-        small, large = (workload("run", experiment=experiment, warm_up=1) for experiment in experiments)
+        sizes = (size, 10 * size) * (1 if study.quick else 3)
+        runs = [workload("run", experiment=ring(n, 32, 20, 3, name, **keys), warm_up=1) for n in sizes]
+        small, large = (sorted(runs[side::2], key=lambda run: run["cycling"])[len(runs) // 4] for side in (0, 1))
         ratios = {"time": large["cycling"] / small["cycling"], "memory": large["peak_bytes"] / small["peak_bytes"]}
         rows.append({"filter": name, "s a cycle": small["cycling"], "at 10 times": large["cycling"], **ratios})
     study.table(f"From n = {size}, m = n/20, N = 32 to ten times both (limit: 12)", list(rows[0]), _values(rows))

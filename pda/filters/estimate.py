@@ -141,4 +141,4 @@ class ModeFilter(KalmanFilter):
         mean, spread = spread_about(ensemble, estimate)
         if FRESH not in step.memory and np.array_equal(estimate, mean):  # as after an analysis
             return Reported(ensemble, estimate, spread)
-        return Reported(ensemble.like(ensemble.local + (estimate - mean)), estimate, spread)
+        return Reported(ensemble.shifted(estimate - mean), estimate, spread)

@@ -23,10 +23,16 @@ class Ensemble(MemberMatrix):
         self.weights: Floats = np.full(size, 1 / size) if weights is None else weights
         self.attached: dict[str, Floats] = {}
         self.present = slice(0, layout.size)
+        self._spare: Floats | None = None
 
     def like(self, local: Floats, layout: Layout | None = None) -> "Ensemble":
         """An ensemble of other states, with these members' owners and weights."""
         return Ensemble(local, self.size, layout or self.layout, self.ranks, self.weights.copy())
+
+    def shifted(self, offset: Floats) -> "Ensemble":
+        """A copy moved by ``offset``. The next call reuses its memory, since a large array is slow to map anew."""
+        self._spare = np.add(self.local, offset, out=self._spare)
+        return self.like(self._spare)
 
     def mean_and_spread(self) -> tuple[Floats, Floats]:
         return self.moments(self.weights)
