@@ -43,12 +43,12 @@ class Blocks:
         firsts = range(columns.start, columns.stop, self.step)
         return [slice(first, min(first + self.step, columns.stop)) for first in firsts]
 
-    def rounds(self) -> list[list[slice]]:
-        """For each round of a transposition, the columns that each rank works on."""
-        slabs = [self.slab(rank) for rank in range(len(self.edges) - 1)]
+    def rounds(self, longer: int = 1) -> list[list[slice]]:
+        """For each round of a transposition, the columns that each rank works on: ``longer`` times ``round_width``."""
+        slabs, width = [self.slab(rank) for rank in range(len(self.edges) - 1)], longer * self.round_width
         return [
-            [slice(min(s.start + done, s.stop), min(s.start + done + self.round_width, s.stop)) for s in slabs]
-            for done in range(0, slabs[0].stop, self.round_width)
+            [slice(min(s.start + done, s.stop), min(s.start + done + width, s.stop)) for s in slabs]
+            for done in range(0, slabs[0].stop, width)
         ]
 
 

@@ -110,7 +110,7 @@ class MemberMatrix:
             for block, columns in self._visit(write=True):
                 combine(copy := block.copy(), columns, self.blocks, *factors, True)
                 block[...] = copy
-        elif (space := shared_space(self.comm, self.size, self.blocks)) is not None:
+        elif (space := shared_space(self.comm, self.size, self.blocks, "add")) is not None:
             for chunk, mine in shared_rounds(space, self.local, self.owned, self.size, self.blocks, self.comm, "add"):
                 combine(chunk, mine, self.blocks, *factors, False)
         else:  # only the increments go back, so that their owners add them as they arrive
@@ -188,6 +188,7 @@ class MemberMatrix:
 
     def _visit(self, write: bool) -> Iterator[tuple[Floats, slice]]:
         """This rank's blocks of all members; with ``write``, changes to them go back to their owners."""
+        back: Back = "replace" if write else "drop"
         if self._whole:
             yield self.local, slice(0, self.width)
         elif self.comm.size == 1:
@@ -198,8 +199,7 @@ class MemberMatrix:
             yield whole, slice(0, self.width)
             if write:
                 self.local[...] = whole[self.owned]
-        elif (space := shared_space(self.comm, self.size, self.blocks)) is not None:
-            back: Back = "replace" if write else "drop"
+        elif (space := shared_space(self.comm, self.size, self.blocks, back)) is not None:
             yield from shared_rounds(space, self.local, self.owned, self.size, self.blocks, self.comm, back)
         else:
             for chunk, mine, theirs in self._rounds():

@@ -23,14 +23,16 @@ FEWEST_VALUES: float = 2**18  # in a rank's slab; fewer do not repay the set-up
 _PADDING = 8  # rows whose length is a power of two collide in the cache
 
 Back: TypeAlias = Literal["drop", "replace", "add"]
+# Blocks that are replaced take long, and each meeting waits for the slowest rank; the others gain more from the cache.
+_LONGER: dict[Back, int] = {"drop": 1, "replace": 4, "add": 1}
 _SPACES: WeakKeyDictionary[Communicator, Floats | None] = WeakKeyDictionary()
 
 
-def shared_space(comm: Communicator, size: int, blocks: Blocks) -> Floats | None:
+def shared_space(comm: Communicator, size: int, blocks: Blocks, back: Back) -> Floats | None:
     """Collective: a row for each rank that holds one round of ``size`` members; None where messages are to be used."""
     if size * blocks.slab(0).stop < FEWEST_VALUES:
         return None
-    needed, space = size * (blocks.round_width + _PADDING), _SPACES.get(comm, np.empty((0, 0)))
+    needed, space = size * (_LONGER[back] * blocks.round_width + _PADDING), _SPACES.get(comm, np.empty((0, 0)))
     if space is not None and space.shape[1] < needed:
         space = _SPACES[comm] = _mapped(comm, needed) if comm.is_on_one_node else None
     return space
@@ -57,7 +59,7 @@ def shared_rounds(
 
     A piece is one contiguous block; or, to ``add``, a whole round in rows that are longer by _PADDING.
     """
-    for runs in blocks.rounds():
+    for runs in blocks.rounds(_LONGER[back]):
         laid = [list(_pieces(row, run, size, blocks, back)) for row, run in zip(space, runs, strict=True)]
         pairs = [(local[:, cut], piece[owned, : cut.stop - cut.start]) for each in laid for piece, cut in each]
         for ours, rows in pairs:
