@@ -27,12 +27,12 @@ class Cycler:
     """A run in progress. Each call of ``cycle`` is collective, and takes it to its next time."""
 
     def __init__(
-        self, setup: Setup, ensemble: Ensemble, progress: Progress, memory: dict[str, Floats], keeps_rows: bool
+        self, setup: Setup, ensemble: Ensemble, progress: Progress, memory: dict[str, Floats], to_disk: bool
     ) -> None:
         self.setup, self.ensemble, self.progress, self.memory = setup, ensemble, progress, memory
         settings = setup.settings
         self.forecaster = Forecaster(setup.simulator, settings.failures)
-        self.recorder = Recorder(setup, keeps_rows, progress.cycles)
+        self.recorder = Recorder(setup, to_disk, progress.cycles)
         self.tally = Tally(memory, setup.source.names.stations, ensemble.size)
         self.smoother = Smoother(settings.smoother.lag, setup.simulator.constrain) if settings.smoother else None
         self.seconds = defaultdict(float, progress.seconds)

@@ -25,9 +25,9 @@ class Control:
     began: float = field(default_factory=monotonic)
 
 
-def start(setup: Setup, keeps_rows: bool) -> Cycler:
+def start(setup: Setup, to_disk: bool) -> Cycler:
     begin = setup.source.clock.start
-    cycler = Cycler(setup, initial_ensemble(setup), Progress(begin, begin), {}, keeps_rows)
+    cycler = Cycler(setup, initial_ensemble(setup), Progress(begin, begin), {}, to_disk)
     step = cycler.step(begin).stage("start")
     setup.source.start(step)
     setup.filter.start(cycler.ensemble, step)

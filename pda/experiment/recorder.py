@@ -29,11 +29,10 @@ class Estimate:
 
 
 class Recorder:
-    """With ``keeps`` false, as on ranks that write nothing, it takes part in the collectives and keeps no rows."""
+    """Every rank takes part in the collectives, and makes rows only for the tables that its history keeps."""
 
-    def __init__(self, setup: Setup, keeps: bool, first_cycle: int) -> None:
+    def __init__(self, setup: Setup, to_disk: bool, first_cycle: int) -> None:
         self._setup, self._simulator, self._settings = setup, setup.simulator, setup.settings.output
-        self.keeps = keeps
         self._layout = layout = setup.simulator.layout
         chosen = layout.names if self._settings.fields is None else self._settings.fields
         self._fields = [field for field in layout if field.name in chosen]
@@ -45,7 +44,7 @@ class Recorder:
             for suffix in ("", "_mean", "_spread")
             if field.shape and setup.ranks.within.size > 1
         }
-        self.history = History(setup.ranks.within.rank, corners, first_cycle)
+        self.history = History(setup.ranks, corners, first_cycle, to_disk)
 
     def _exceeded(self, name: str) -> Field:
         variable, known = self._exceedance[name][0], self._simulator.observable
@@ -91,7 +90,7 @@ class Recorder:
         return np.clip(share, 0, 1).reshape(self._exceeded(name).local_shape)
 
     def add_estimate(self, table: str, cycle: int, time: float, estimate: Estimate) -> None:
-        if self.keeps:
+        if table in self.history.keeps:
             row: dict[str, Any] = {"cycle": cycle, "time": time, **estimate.shares}
             for field in self._fields:
                 row[f"{field.name}_mean"] = self._values(estimate.mean, field)
@@ -99,7 +98,7 @@ class Recorder:
             self.history.add(table, row, 2 * estimate.mean.nbytes + 500)
 
     def add_truth(self, cycle: int, time: float, truth: Floats) -> None:
-        if self.keeps:
+        if "truth" in self.history.keeps:
             row = {f.name: self._values(truth, f) for f in self._fields if f.name not in self._simulator.parameters}
             self.history.add("truth", {"cycle": cycle, "time": time, **row}, truth.nbytes + 500)
 
@@ -107,13 +106,13 @@ class Recorder:
         return state[self._layout.slices[field.name]].reshape(field.local_shape)
 
     def add_diagnostics(self, cycle: int, time: float, row: dict[str, Any]) -> None:
-        if self.keeps:
+        if "diagnostics" in self.history.keeps:
             row.update(cycle=cycle, time=time)
             self.history.add("diagnostics", row, 1000 + getattr(row.get("weight"), "nbytes", 0))
 
     def add_readings(self, cycle: int, readings: Readings, live: Ints, scores: Floats) -> None:
         """``scores`` has a row for each of SCORES, and a column for each of the ``live`` readings."""
-        if not (self.keeps and self._settings.readings and len(readings)):
+        if not ("observations" in self.history.keeps and self._settings.readings and len(readings)):
             return
         if len(live) < len(readings):
             some, scores = scores, np.full((len(SCORES), len(readings)), np.nan)

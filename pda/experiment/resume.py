@@ -86,13 +86,13 @@ def _has_history(folder: Folder, cycles: int) -> bool:
     try:
         for piece in (piece for piece in pieces if piece.first < piece.last):
             with open_hdf5(piece.path) as file:
-                if len(file["diagnostics/cycle"]) < piece.last - piece.first:
+                if not piece.group and len(file["diagnostics/cycle"]) < piece.last - piece.first:
                     return False
                 if piece.path != folder.result and not history.is_intact(file):
                     return False
+        return history.is_whole([piece for piece in pieces if piece.first < piece.last], cycles)
     except (OSError, KeyError):
         return False
-    return history.is_whole(pieces, cycles)
 
 
 def _check_same(before: dict[str, Any], now: dict[str, Any]) -> None:

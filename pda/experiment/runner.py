@@ -95,7 +95,7 @@ def _locked(folder: Folder, world: Communicator, resume: bool, overwrite: bool) 
 
 def _run(setup: Setup, folder: Folder | None, resume: bool, control: Control) -> Result:
     store = Store(setup, folder) if folder else None
-    cycler = (store and store.open(resume)) or start(setup, store.keeps_rows if store else True)
+    cycler = (store and store.open(resume)) or start(setup, to_disk=store is not None)
     cycler.seconds["setup"] = monotonic() - control.began
     finished, tables = run_cycles(cycler, store, control), None
     if store is None:

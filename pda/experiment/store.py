@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from pda.errors import RunError
 from pda.experiment.cycle import Cycler
 from pda.experiment.initial import empty_ensemble
 from pda.experiment.progress import Progress
@@ -24,11 +25,10 @@ log = logging.getLogger("pda")
 
 
 class Store:
-    """Every method is collective. The first group of ranks keeps the history, each rank its own part's."""
+    """Every method is collective."""
 
     def __init__(self, setup: Setup, folder: Folder) -> None:
         self._setup, self.folder, self._world = setup, folder, setup.ranks.world
-        self.keeps_rows = setup.ranks.across.is_root
         self._identity = self._world.on_root(lambda: identity(setup))
         self._has_header = False
         self._saved: int | None = None
@@ -52,11 +52,11 @@ class Store:
                 checkpoint.prune(folder, keep=[c for c in folder.saved_cycles() if c <= cycles])
                 history.rewind(folder, cycles)
                 log.info(f"Resuming {folder.path} after {cycles} of {len(self._setup.source.times)} cycles.")
-        return Cycler(self._setup, ensemble, Progress(**manifest["state"]["progress"]), memory, self.keeps_rows)
+        return Cycler(self._setup, ensemble, Progress(**manifest["state"]["progress"]), memory, to_disk=True)
 
     def flush(self, cycler: Cycler, status: str = "running") -> None:
+        cycler.recorder.history.flush(self.folder, cycler.progress.cycles)
         with self._world.together():
-            cycler.recorder.history.flush(self.folder, cycler.progress.cycles)
             if self._world.is_root and not self._has_header:
                 cycler.recorder.header().write(self.folder)
             self._has_header = True
@@ -83,15 +83,16 @@ class Store:
         cycles, recorder, folder = cycler.progress.cycles, cycler.recorder, self.folder
         self.flush(cycler)
         add_last_rows(cycler)
-        with self._world.together():
-            recorder.history.flush(folder, cycles)
+        recorder.history.flush(folder, cycles)
         with_members = self._setup.settings.output.ensemble
         slabs = member_slabs(cycler.ensemble, recorder.in_own_units) if with_members else iter(())
         with self._world.together():
             try:
                 if self._world.is_root:
+                    if not history.is_whole(pieces := history.chain(folder, cycles), cycles):
+                        raise RunError(f"a file of this run's record is missing from {folder.history}; try --resume.")
                     weights = cycler.ensemble.weights if with_members else None
-                    write_result(folder.result, recorder.header(), history.chain(folder, cycles), weights, slabs)
+                    write_result(folder.result, recorder.header(), pieces, weights, slabs)
                     with writing(folder.history):
                         discard(folder.history)
             finally:

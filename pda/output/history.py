@@ -2,10 +2,12 @@
 
 A table is a group of result.nc. Each row has the ``cycle`` that added it, or -1 if it was added at the end. Rows
 gather in memory and go to disk as a piece at each checkpoint, and when they grow large or old; so a kill can harm
-nothing already written. Where a member spans ranks, each part of the state writes pieces of its own.
+nothing already written. The large tables are dealt to different groups of ranks, which write at the same time; where
+a member spans ranks, each part of the state writes pieces of its own.
 """
 
 import zlib
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,19 +15,26 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from pda.output.files import atomic, writing
+from pda.output.files import atomic, open_hdf5, writing
 from pda.output.folder import Folder
+from pda.parallel.groups import Ranks
 from pda.state.arrays import Floats
 
 Tables: TypeAlias = dict[str, dict[str, Floats]]
 TABLES = ("diagnostics", "forecast", "analysis", "smoothed", "truth", "observations")
+_KEEPERS = {"forecast": 1, "analysis": 2, "truth": 3}  # the group that keeps a table, if not the first
 
 
 class History:
-    """``corners`` gives, for each variable that is a part of a field, where that part begins."""
+    """``corners`` gives, for each variable that is a part of a field, where that part begins.
 
-    def __init__(self, part: int, corners: Mapping[str, list[int]], first_cycle: int = 0) -> None:
-        self._part, self._corners, self._first = part, corners, first_cycle
+    This rank takes rows for the tables that it ``keeps``: its share of them if they go ``to_disk``, or else all.
+    """
+
+    def __init__(self, ranks: Ranks, corners: Mapping[str, list[int]], first_cycle: int, to_disk: bool) -> None:
+        self._ranks, self._corners, self._first = ranks, corners, first_cycle
+        groups = ranks.across
+        self.keeps = {name for name in TABLES if not to_disk or _KEEPERS.get(name, 0) % groups.size == groups.rank}
         self._rows: dict[str, list[dict[str, Any]]] = {}
         self.size_in_bytes = 0
 
@@ -48,38 +57,47 @@ class History:
                 yield name, np.array([row.get(name, np.nan) for row in rows], None if name == "cycle" else float)
 
     def flush(self, folder: Folder, cycles: int) -> None:
-        """Write the rows in memory, which reach to ``cycles`` cycles."""
+        """Collective: write the rows in memory, which reach to ``cycles`` cycles."""
+        world = self._ranks.world
+        writers = world.combine(int(bool(self._rows)), int.__add__)
+        with world.together():
+            if self._rows:
+                self._write(folder, cycles, writers)
+        self._rows, self._first, self.size_in_bytes = {}, cycles, 0
+
+    def _write(self, folder: Folder, cycles: int, writers: int) -> None:
         import h5py
 
-        if self._rows:
-            with writing(folder.history):
-                folder.history.mkdir(exist_ok=True)
-            path = folder.history / f"{self._first:09d}-{cycles:09d}-{self._part}.h5"
-            with atomic(path) as sink, h5py.File(sink, "w") as file:
-                for table in self._rows:
-                    for name, column in self._columns(table):
-                        dataset = file.create_dataset(f"{table}/{name}", data=column)
-                        dataset.attrs["checksum"] = zlib.crc32(np.ascontiguousarray(column).data)
-                        if name in self._corners:
-                            dataset.attrs["corner"] = self._corners[name]
-        self._rows, self._first, self.size_in_bytes = {}, cycles, 0
+        with writing(folder.history):
+            folder.history.mkdir(exist_ok=True)
+        part, group = self._ranks.within.rank, self._ranks.across.rank
+        stem = f"{self._first:09d}-{cycles:09d}-{part}" + (f"-{group}" if group else "")
+        with atomic(folder.history / f"{stem}.h5") as sink, h5py.File(sink, "w") as file:
+            file.attrs["writers"] = writers
+            for table in self._rows:
+                for name, column in self._columns(table):
+                    dataset = file.create_dataset(f"{table}/{name}", data=column)
+                    dataset.attrs["checksum"] = zlib.crc32(np.ascontiguousarray(column).data)
+                    if name in self._corners:
+                        dataset.attrs["corner"] = self._corners[name]
 
 
 @dataclass(frozen=True, order=True)
 class Piece:
-    """A file with the rows of the cycles from ``first`` up to ``last``, for one part of the state."""
+    """A file with the rows of the cycles from ``first`` up to ``last``, for one part of the state and one group."""
 
     first: int
     last: int
     part: int
     path: Path
+    group: int = 0
 
 
 def pieces(folder: Folder) -> list[Piece]:
     found = []
     for path in folder.history.glob("[0-9]*-*-*.h5"):
-        first, last, part = map(int, path.stem.split("-"))
-        found.append(Piece(first, last, part, path))
+        first, last, part, *group = map(int, path.stem.split("-"))
+        found.append(Piece(first, last, part, path, *group))
     return sorted(found)
 
 
@@ -106,8 +124,12 @@ def is_intact(piece: Any) -> bool:
 
 
 def is_whole(found: list[Piece], cycles: int) -> bool:
-    reached = 0
+    """Whether the pieces reach to ``cycles`` cycles with no gap, and none that was written beside another is lost."""
+    reached, counts = 0, Counter((piece.first, piece.last) for piece in found)
     for piece in found:
+        with open_hdf5(piece.path) as file:
+            if counts[piece.first, piece.last] < file.attrs.get("writers", 1):
+                return False
         if piece.part == 0 and piece.first == reached:
             reached = piece.last
     return reached == cycles

@@ -180,6 +180,18 @@ def test_a_flipped_bit_in_the_record_is_found(tmp_path, caplog):
     assert stored(tmp_path / "parts") == stored(tmp_path / "whole")
 
 
+@pytest.mark.parametrize("lost", ["0.h5", "0-1.h5"])
+def test_a_record_that_lacks_one_ranks_file_is_not_taken_as_whole(tmp_path, caplog, lost):
+    experiment = {**twin("Interrupted", end=6.0), "checkpoint": {"every": 1}}
+    pda.run_experiment(experiment, tmp_path / "whole")
+    arguments = [*as_arguments(experiment, tmp_path), "--out", tmp_path / "parts"]
+    launch(*arguments, ranks=3, env={"PDA_TEST_SIGNAL": "SIGUSR1"}, status=75)
+    (tmp_path / f"parts/.history/000000002-000000003-{lost}").unlink()
+    pda.run_experiment(experiment, tmp_path / "parts", resume=True)
+    assert "Going back to the checkpoint after 2 cycles" in caplog.text
+    assert stored(tmp_path / "parts") == stored(tmp_path / "whole")
+
+
 def test_two_runs_cannot_write_one_folder(tmp_path, monkeypatch):
     monkeypatch.setattr("pda.output.folder._DYING_RANKS", 0.0)
     lock = Lock(tmp_path)
