@@ -82,15 +82,15 @@ def find_checkpoint(setup: Setup, folder: Folder, now: dict[str, Any]) -> dict[s
 
 
 def _has_history(folder: Folder, cycles: int) -> bool:
-    pieces = history.chain(folder, cycles)
+    pieces = [piece for piece in history.chain(folder, cycles) if piece.first < piece.last]
     try:
-        for piece in (piece for piece in pieces if piece.first < piece.last):
+        for piece in pieces:
             with open_hdf5(piece.path) as file:
                 if not piece.group and len(file["diagnostics/cycle"]) < piece.last - piece.first:
                     return False
                 if piece.path != folder.result and not history.is_intact(file):
                     return False
-        return history.is_whole([piece for piece in pieces if piece.first < piece.last], cycles)
+        return history.is_whole(pieces, cycles)
     except (OSError, KeyError):
         return False
 

@@ -56,9 +56,8 @@ class Store:
 
     def flush(self, cycler: Cycler, status: str = "running") -> None:
         cycler.recorder.history.flush(self.folder, cycler.progress.cycles)
-        with self._world.together():
-            if self._world.is_root and not self._has_header:
-                cycler.recorder.header().write(self.folder)
+        if not self._has_header:
+            self._world.on_root(lambda: cycler.recorder.header().write(self.folder))
             self._has_header = True
         self._world.on_root(lambda: write_json(self.folder.summary, summarize(cycler, status)))
 
