@@ -10,8 +10,8 @@ import numpy as np
 
 from pda.errors import InputError, suggest
 from pda.io.clock import MICROSECONDS, fixed_offset, unit_named
-from pda.io.netcdf.units import factor
 from pda.io.netcdf.variables import Variable
+from pda.io.units import factor
 from pda.numerics.arrays import Floats
 
 _DAY = MICROSECONDS["days"]

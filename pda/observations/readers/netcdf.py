@@ -13,10 +13,10 @@ from pda.io.netcdf.axes import degrees_of, is_pressure, named_by, positive_of
 from pda.io.netcdf.features import Column, Features
 from pda.io.netcdf.packing import text_of
 from pda.io.netcdf.times import TimeUnits, is_dated, step_of
-from pda.io.netcdf.units import factor
 from pda.io.netcdf.variables import Variable, Variables, is_netcdf, open_variables, variables_of
 from pda.io.tables.table import MAX_READINGS, Codes, too_many
 from pda.io.tables.times import unknown_unit
+from pda.io.units import factor
 from pda.numerics.arrays import Floats
 from pda.observations.readers.netcdf_roles import quantities_in, roles_in, statistic_in
 from pda.observations.readers.source import Found, Source

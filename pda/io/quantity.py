@@ -1,0 +1,162 @@
+"""What is said of a quantity's numbers, and the one place where two such descriptions are reconciled.
+
+Readings, forcing, members' files and simulators' variables each give a ``Quantity``, as does the field that takes
+their numbers. ``reconcile`` turns the pair into a ``Conversion``, or refuses it.
+"""
+
+import logging
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from pda.errors import InputError
+from pda.io.units import is_known, is_stated, linear_map
+from pda.numerics.arrays import Floats
+
+log = logging.getLogger("pda")
+
+#: Numbers that stand for no value in many files, and are hardly ever one.
+USUAL_MARKERS = (-999999.0, -99999.0, -9999.0, -9999.9, -999.0, -999.9, -999.99, -888888.0)
+_PER_WATER_DENSITY = "1e-3 m3 kg-1"
+_LIQUID_WATER = ("precipitation_", "rainfall_", "runoff_", "evaporation_", "evapotranspiration_")
+_TIME_UNITS = ("seconds", "minutes", "hours", "days")
+
+Stamp = Literal["start", "middle", "end"]
+
+
+@dataclass(frozen=True)
+class Span:
+    """What a value is of time.
+
+    ``method`` is "" for an instant or where nothing is said, "mean", "sum", or another of CF's cell methods.
+    ``stamp`` says where in its interval the value's time lies. A ``running`` sum has grown since some earlier start.
+    ``step`` is the usual time between values, in seconds.
+    """
+
+    method: str = ""
+    stamp: Stamp | None = None
+    running: bool = False
+    step: float | None = None
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """``what`` names it in a message, such as "tide.nc: 'level'". All else is left out where nothing says it.
+
+    A ``difference``, such as an error or an anomaly, takes no offset when it is converted. Its numbers are
+    ``multiplier`` times what they stand for. ``missing`` are numbers that stand for no value, and ``flags`` names the
+    variables that say which values are bad.
+    """
+
+    what: str
+    units: str = ""
+    standard_name: str = ""
+    difference: bool = False
+    multiplier: float = 1.0
+    span: Span = Span()
+    missing: tuple[float, ...] = ()
+    flags: tuple[str, ...] = ()
+
+    def known(self, values: Floats) -> Floats:
+        """The values, with NaN for the ``missing`` ones, which float32 may hold a little off."""
+        return np.where(_is_among(values, self.missing), np.nan, values) if self.missing else values
+
+
+@dataclass(frozen=True)
+class Conversion:
+    """wanted = ``scale`` × given + ``offset``. ``note`` tells the user of it; a ``doubtful`` one is a warning."""
+
+    scale: float = 1.0
+    offset: float = 0.0
+    note: str = ""
+    doubtful: bool = False
+
+    @property
+    def changes(self) -> bool:
+        return (self.scale, self.offset) != (1, 0)
+
+    def values(self, given: Any) -> Any:
+        return given * self.scale + self.offset if self.changes else given
+
+    def differences(self, given: Any) -> Any:
+        """Of errors and spreads: an error of 0.5 K is one of 0.5 °C."""
+        return given * abs(self.scale) if self.changes else given
+
+    def back(self, wanted: Any) -> Any:
+        """The reverse of ``values``."""
+        return (wanted - self.offset) / self.scale if self.changes else wanted
+
+    def tell(self) -> None:
+        """Log the note, if there is one. Call it on one rank."""
+        if self.note:
+            log.log(logging.WARNING if self.doubtful else logging.INFO, self.note)
+
+
+def reconcile(
+    given: Quantity, wanted: Quantity, key: str | None = None, by_hand: Conversion | None = None, time_unit: str = ""
+) -> Conversion:
+    """How numbers of ``given`` become numbers of ``wanted``. Units of different kinds are refused.
+
+    ``by_hand`` is the user's own scale, offset or factor, if they set any: it replaces the units' conversion. ``key``
+    is the dotted key that sets it. Free text, such as "cases", converts nothing. A sum over time of what ``wanted`` is
+    a rate of becomes the integral of that rate over the model's time, which is counted in ``time_unit``.
+    """
+    if by_hand is not None:
+        return Conversion(by_hand.scale / given.multiplier, by_hand.offset)
+    source, target = given.units.strip(), wanted.units.strip()
+    if source == target or not is_stated(source) or not is_stated(target):
+        return Conversion(1 / given.multiplier)
+    both = f"{given.what} is in {source[:60]!r}, and {wanted.what} in {target[:60]!r}"
+    name = key.rpartition(".")[2] if key else ""
+    if unknown := [units for units in (source, target) if not is_known(units)]:
+        if source.casefold() == target.casefold():
+            return Conversion(1 / given.multiplier)
+        mend = f" If they differ, set `{name}`; if not, {name} = 1 says so." if key else ""
+        note = f"{both}. {unknown[0][:60]!r} is not a known unit, so nothing was converted.{mend}"
+        return Conversion(1 / given.multiplier, note=note, doubtful=True)
+    if (found := _line_between(given, wanted, time_unit)) is None:
+        mend = f"Mend the one that is wrong, or convert with `{name}`; {name} = 1 takes the numbers as they are."
+        raise InputError(f"{both}, which cannot be converted. {mend if key else 'Mend the one that is wrong.'}", key)
+    scale, offset, how = found
+    offset = 0.0 if given.difference or wanted.difference else offset
+    if (scale, offset) == (1, 0):
+        return Conversion(1 / given.multiplier, note=f"{both}: the numbers are the same{how}." if how else "")
+    steps = [f"× {scale:.6g}"] * (scale != 1) + [f"{'+' if offset > 0 else '−'} {abs(offset):.6g}"] * (offset != 0)
+    note = f"{given.what} was converted from {source} to {target}{how} ({', then '.join(steps)})."
+    return Conversion(scale / given.multiplier, offset, note)
+
+
+def _line_between(given: Quantity, wanted: Quantity, time_unit: str) -> tuple[float, float, str] | None:
+    """The scale, the offset, and the words for what was assumed."""
+    source, target = given.units, wanted.units
+    if {source, target} in ({"1", "1e-3"}, {"1", "0.001"}):  # CF has given practical salinity both units
+        return 1.0, 0.0, ", as for salinity"
+    water = any(word in f"{each.standard_name}_" for each in (given, wanted) for word in _LIQUID_WATER)
+    for medium in ("1", _PER_WATER_DENSITY, f"({_PER_WATER_DENSITY})-1"):
+        how = "" if medium == "1" else ", as water of 1000 kg m-3"
+        # A kg m-2 of water is a mm. Of what is not said to be water, that is taken only where it changes no number.
+        if (found := linear_map(source, target, medium)) and (water or not how or found == (1, 0)):
+            return *found, how
+        summed = given.span.method == "sum" and time_unit and linear_map(source, target, f"{medium}/{time_unit}")
+        if summed and (water or not how or summed == (1, 0)):
+            return summed[0], 0.0, f" × {time_unit}{how}"
+    # A day's rain is said to be in mm as often as in mm/day. That too is taken only where it changes no number.
+    steps = [f"{given.span.step!r} s"] if given.span.step else []
+    steps += _TIME_UNITS if given.span.method == "sum" and not time_unit else ()
+    for step in steps:
+        if (1, 0) in (linear_map(source, target, step), linear_map(source, target, f"({step})-1")):
+            return 1.0, 0.0, ", for each step of its times"
+    return None
+
+
+def markers_in(values: Floats) -> dict[float, int]:
+    """How many of the values are each of the ``USUAL_MARKERS`` that occurs."""
+    low = values[values <= max(USUAL_MARKERS)]
+    counts = {marker: int(np.count_nonzero(_is_among(low, (marker,)))) for marker in USUAL_MARKERS if len(low)}
+    return {marker: count for marker, count in counts.items() if count}
+
+
+def _is_among(values: Floats, markers: tuple[float, ...]) -> Any:
+    with np.errstate(over="ignore"):
+        return np.isin(values, [*markers, *np.array(markers, np.float32).tolist()])
