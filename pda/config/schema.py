@@ -1,4 +1,4 @@
-"""The tables of an experiment file. docs/reference/experiment-file.md describes each key."""
+"""The tables of an experiment file."""
 
 import re
 from typing import Annotated, Any, Literal, Self
@@ -19,7 +19,9 @@ MAX_MEMBERS = 100_000_000
 
 class EnsembleSettings(Settings):
     size: int | None = None
+    """The number of members, at least 2. Default: 32, or the file's rows."""
     file: str | None = None
+    """A `.npy` file of N×n initial members. Without it the model draws them."""
 
     @field_validator("size")
     @classmethod
@@ -31,41 +33,73 @@ class EnsembleSettings(Settings):
 
 class RunTime(TimeSettings):
     forecast_every: PositiveFloat | None = None
+    """Stores the forecast from the last reading to `end` at this interval of model time. Without it, only its end is
+    stored."""
 
 
 class ParallelSettings(Settings):
     backend: Literal["auto", "embedded", "petsc"] = "auto"
+    """The sparse solvers, for models that have both kinds."""
     ranks_per_member: PositiveInt = 1
+    """Ranks that share each member's grid; see [Large grids](docs/how-to/large-grids.md)."""
 
 
 class SmootherSettings(Settings):
     lag: PositiveInt
+    """Each analysis also updates the states of this many earlier cycles, which go to the result's group `smoothed`. The
+    members then take 2·lag + 2 times the memory."""
 
 
 class CalibrationSettings(Settings):
     iterations: Annotated[int, Field(ge=1, le=1000)] = 4
+    """The steps of ES-MDA (Emerick and Reynolds 2013): the members run through the whole record this many times, and
+    each time all readings update their initial states and parameters, with R multiplied by this number. The result is a
+    last run of the calibrated members, with no further analysis. For checkpoints and stopping, an iteration counts as a
+    cycle; readings cannot be added on a restart."""
 
 
 class Experiment(Settings):
     """A whole file. [model] and [filter] are checked by the model and the filter that they name."""
 
     seed: NonNegativeInt = 0
+    """All random numbers follow from it."""
     model: dict[str, Any]
+    """`name` is a [built-in model](docs/keys/models.md), or [your own](docs/how-to/models.md) as `"my_model.py:Class"`
+    or `"package.module:Class"`. Every other key goes to the model."""
     ensemble: EnsembleSettings = EnsembleSettings.model_construct()
+    """The members."""
     time: RunTime = RunTime.model_construct()
+    """The run's start and end, and the model's unit of time."""
     observations: ObservationSettings = ObservationSettings.model_construct()
+    """The [readings](docs/reference/readings.md), and [how they are used](docs/reference/readings-in-a-run.md)."""
     forcing: dict[str, ForcingSettings] | None = None
+    """Series and maps that [drive the model](docs/how-to/forcing.md). Lengths of time are in the model's unit."""
     forecast: ForecastSettings | None = None
+    """[Forecasts at leads](docs/how-to/forecasts.md), and their scores."""
     twin: TwinSettings | None = None
+    """A twin experiment, or OSSE (observing system simulation experiment), in place of files: the model simulates a
+    truth, which is observed with noise. It needs `time.end`."""
     filter: dict[str, Any] = {"name": "etkf"}
+    """`name` picks a [built-in filter](docs/keys/filters.md), or names [your own](docs/how-to/own-filter.md), and the
+    other keys are its own. `name = "none"` is a free run (open loop), and sets the other keys aside."""
     parameters: dict[str, Parameter | Literal[False]] = {}
+    """Estimates a [setting of the model](docs/how-to/models.md#estimating-parameters) along with the state, by state
+    augmentation. `NAME = false` under `[parameters]` turns off one that the model estimates by itself. In a twin, the
+    truth keeps the model's own value."""
     smoother: SmootherSettings | None = None
+    """A fixed-lag ensemble Kalman smoother (EnKS), which corrects earlier states with later readings."""
     calibration: CalibrationSettings | None = None
+    """Fits parameters and initial states to a record of readings."""
     monitor: MonitorSettings = MonitorSettings.model_construct()
+    """The [warnings of filter divergence and sparse readings](docs/how-to/stability.md), and bias correction."""
     parallel: ParallelSettings = ParallelSettings.model_construct()
+    """How the work is shared among ranks."""
     output: OutputSettings = OutputSettings.model_construct()
+    """What is [stored](docs/reference/output.md)."""
     checkpoint: CheckpointSettings = CheckpointSettings.model_construct()
+    """When [checkpoints](docs/how-to/restarts.md#checkpoints) are written."""
     failures: FailureSettings = FailureSettings.model_construct()
+    """What happens to [members that fail](docs/how-to/restarts.md#failing-members)."""
 
     @field_validator("forcing")
     @classmethod

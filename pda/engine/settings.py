@@ -1,4 +1,4 @@
-"""The settings that the engine itself follows. docs/reference/experiment-file.md describes each key."""
+"""The settings that the engine itself follows."""
 
 import re
 from numbers import Real
@@ -11,19 +11,31 @@ from pda.settings import Settings
 
 class OutputSettings(Settings):
     every: PositiveInt = 1
+    """Stores the fields' means and spreads every so many cycles."""
     fields: list[str] | None = None
+    """The fields whose means and spreads are stored. Default: all."""
     levels: list[float] | None = None
+    """The `z` of the levels that the report maps."""
     ensemble: bool = True
+    """Stores the final members."""
     readings: bool = True
+    """Stores each reading with its scores and fate, and each forecast at a lead. The summary does not depend on it."""
     report: bool = True
+    """Writes `report.html`."""
     free_run: bool = False
+    """Also runs the members with no assimilation (the open loop), into `free_run/`, and shows both errors."""
 
 
 class CheckpointSettings(Settings):
     every: PositiveInt | None = None
+    """Also writes one every so many cycles."""
     interval: PositiveFloat = 600.0
+    """Wall time between checkpoints: seconds, or `"hours:minutes:seconds"`."""
     stop_after: PositiveFloat | None = None
+    """A budget of wall time, written as `interval` is. The run stops when its longest cycle and checkpoint so far would
+    no longer fit."""
     final: bool = True
+    """Writes one after the last readings, so that the finished run can be continued."""
 
     @field_validator("interval", "stop_after", mode="before")
     @classmethod
@@ -40,15 +52,22 @@ class CheckpointSettings(Settings):
 
 class FailureSettings(Settings):
     max_share: Annotated[float, Field(ge=0, le=1)] = 0.25
+    """If more than this share fails in one cycle, the run ends with exit 1 and the model's own traceback. 0 allows no
+    failure."""
     timeout: Annotated[float, Field(gt=0, le=1e8)] | None = None
+    """Seconds for one member's forecast. Leave room for compiling on the first call. With it, members are advanced one
+    at a time."""
 
 
 class ForecastSettings(Settings):
     """``thresholds`` are by station, variable or field."""
 
     leads: Annotated[list[PositiveFloat], Field(min_length=1, max_length=1000)]
+    """Lengths of time, in the model's unit. None may be longer than the record."""
     thresholds: dict[str, list[float]] = {}
+    """One value or a list, by station, variable or field: `{ Mill = [2.5, 3.0], depth = 0.1 }`."""
     quantiles: Annotated[list[Annotated[float, Field(gt=0, lt=1)]], Field(min_length=1)] = [0.05, 0.25, 0.5, 0.75, 0.95]
+    """Those of the latest forecast."""
 
     @field_validator("leads", "quantiles", mode="before")
     @classmethod

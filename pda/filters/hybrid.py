@@ -31,8 +31,13 @@ class Term:
 
 class _Errors(Settings):
     spread: PositiveFloat | dict[str, NonNegativeFloat] | None = None
+    """The standard deviation: a table by field, or one number for all fields if they have the same units, which leaves
+    estimated parameters out. In `hybrid` it is B₀'s, and by default the ensemble's own. In `model_error` it is that of
+    a random walk over one unit of time, and by default 0."""
     length: NonNegativeFloat = 0.0
+    """ℓ of the correlation exp(−d²/2ℓ²), in metres on a sphere; 0 is no correlation."""
     vertical: NonNegativeFloat | None = None
+    """ℓ along z; 0 makes levels independent. Default: [from `length`](docs/reference/grids.md#smooth-random-fields)."""
 
     @property
     def smoothness(self) -> Smoothness:
@@ -67,6 +72,7 @@ class Hybrid(_Errors):
     """The [filter.hybrid] table: β is ``weight``. A field with no ``spread`` has the ensemble's own in B₀."""
 
     weight: float = Key(ge=0, le=1)
+    """β, the share of the static covariance B₀."""
 
     def check(self, layout: Layout) -> None:
         self._check(layout, "filter.hybrid")
@@ -82,6 +88,8 @@ class ModelError(_Errors):
     """
 
     relative: NonNegativeFloat | None = None
+    """A share of each value's own forecast spread, once for each analysis, whatever the time. Its variance adds to that
+    of `spread`. Default: 0."""
 
     @model_validator(mode="after")
     def _has_a_size(self) -> Self:

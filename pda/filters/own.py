@@ -32,6 +32,7 @@ class OwnFilter(KalmanFilter):
     """
 
     localization: Localization | None = None
+    """With it, the transform is found for each [local domain](docs/reference/localization.md)."""
 
     _method: Any = PrivateAttr()
     _name: str = PrivateAttr()

@@ -38,10 +38,16 @@ class Regularization(Settings):
     """
 
     fields: list[str] | None = Key(default=None, min_length=1)
+    """The fields whose gradients are penalized. Default: the first on a regular grid."""
     order: Literal["before", "after"] = "after"
+    """Whether the penalty comes before or after the readings."""
     variance: PositiveFloat | None = None
+    """One D for all differences. The paper's is |z| / (2h²), for the mean's gradient z and the spacing h. It depends on
+    the units, and suits `fire1d`: on another model, give your own. Default: the paper's."""
     floor: float = Key(default=0.01, gt=0, le=1)
+    """In the paper's variance, |z| counts as at least this share of its largest value."""
     perturbed: bool = False
+    """Gives each member its own draw of the observation, as the paper does, in place of the square-root update."""
 
     def check(self, problem: Problem) -> None:
         if self.variance is not None and "floor" in self.model_fields_set:

@@ -12,26 +12,46 @@ class ForcingColumns(Settings):
     """The headings of the columns that say when and whose a value is, where they are not these names themselves."""
 
     time: str | None = None
+    """The time. Default: the first column, if no heading says so."""
     date: str | None = None
+    """A date, with or without a time of day beside it."""
     zone: str | None = None
+    """The row's time zone."""
     station: str | None = None
+    """The station's name."""
     member: str | None = None
+    """The member of a weather ensemble."""
 
 
 class ForcingSettings(SpeltFile):
-    """One series, and how it is perturbed. docs/how-to/forcing.md describes each key."""
+    """One series, and how it is perturbed."""
 
     column: str | list[str] | None = None
+    """A heading, a USGS parameter's code, or a netCDF variable; or [one for each
+    member](docs/how-to/forcing.md#a-series-for-each-member). Default: the only one."""
     columns: ForcingColumns = ForcingColumns.model_construct()
+    """The file's headings, where they are not these names themselves."""
     station: str | None = None
+    """Which one to read, of a file with several."""
     units: str | None = None
+    """A label for the result. It converts nothing. Default: the file's."""
     hold: bool = False
+    """A value holds from its time until the next. Otherwise the series is linear between rows."""
     max_gap: PositiveFloat | None = None
+    """The longest time between two values that is bridged."""
     absent: float | None = None
+    """The value of a time that has no row. The series is filled at the table's shortest step, from the whole table's
+    first time to its last."""
     spread: NonNegativeFloat | None = None
+    """The standard deviation of each member's perturbation, at every time."""
     log: bool = False
+    """The perturbation is a lognormal factor with mean 1, and `spread` that of its logarithm. Use it for what cannot be
+    negative."""
     correlation_time: PositiveFloat | None = None
+    """Perturbations Δt apart have the correlation exp(−Δt / `correlation_time`). Default: the whole run."""
     correlation_length: PositiveFloat | None = None
+    """Those a distance d apart have exp(−d² / 2 `correlation_length`²). In metres on a sphere. Default: the whole
+    map."""
 
     @model_validator(mode="after")
     def _perturbed(self) -> Self:

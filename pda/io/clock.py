@@ -109,8 +109,13 @@ class TimeSettings(Settings):
     """The [time] table. ``start`` and ``end`` are model times or dates; ``unit`` is the model's own."""
 
     start: float | datetime = 0.0
+    """A model time, or a [date](docs/reference/readings.md#dates-and-the-models-time). Earlier readings are skipped and
+    counted."""
     end: float | datetime | None = None
+    """A model time or a date. One before the last reading stops there; a later one forecasts past the data. Default:
+    the last reading."""
     unit: str = "seconds"
+    """The model's unit of time, for dates: milliseconds, seconds, minutes, hours or days."""
 
     @field_validator("start", "end", mode="before")
     @classmethod

@@ -15,13 +15,16 @@ _MAX_STEPS = 100_000_000  # between two times
 
 
 class ChaoticSettings(Settings):
-    """docs/reference/test-models.md describes each key."""
-
     step: PositiveFloat
+    """The longest time step."""
     initial_mean: Any = None
+    """One number, or a list of all values. Default: [on the attractor](docs/reference/test-models.md#the-start)."""
     initial_spread: NonNegativeFloat
+    """The standard deviation of independent noise about that mean."""
     noise: NonNegativeFloat = 0.0
+    """Model noise: over a time Δt, each value gets a standard deviation of `noise`·√Δt."""
     noise_at: Literal["step", "end"] = "step"
+    """Adds it after each step, or all at once at the end of a forecast."""
 
 
 class Chaotic:

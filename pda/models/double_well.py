@@ -15,9 +15,13 @@ _STEPS_A_DRAW = 20  # noise is drawn for several steps at once, since a draw has
 
 class DoubleWellSettings(Settings):
     kappa: NonNegativeFloat = 0.7
+    """κ, the strength of the noise."""
     step: PositiveFloat = 0.01
+    """The longest time step."""
     initial_mean: float = 1.0
+    """The members' mean at the start."""
     initial_spread: NonNegativeFloat = 0.1**0.5
+    """Their standard deviation. Default: √0.1."""
 
 
 class DoubleWell(Chaotic):

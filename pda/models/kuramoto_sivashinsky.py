@@ -22,8 +22,11 @@ _CONTOUR = np.exp(1j * np.pi * (np.arange(16) + 0.5) / 16)  # the upper half of 
 
 class KuramotoSivashinskySettings(ChaoticSettings):
     size: int = Key(128, ge=4, le=MAX_SIZE)
+    """The number of points."""
     length: PositiveFloat = 32 * np.pi
+    """The ring's length. Default: 32π."""
     viscosity: PositiveFloat = 1.0
+    """ν."""
     step: PositiveFloat = 0.5
     initial_spread: NonNegativeFloat = 0.03
 

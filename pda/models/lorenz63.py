@@ -15,10 +15,14 @@ _Triple = tuple[float, float, float]
 
 class Lorenz63Settings(ChaoticSettings):
     sigma: float = 10.0
+    """σ."""
     rho: float = 28.0
+    """ρ."""
     beta: float = 8 / 3
+    """β. Default: 8/3."""
     step: PositiveFloat = 0.01
     initial_spread: NonNegativeFloat = 2**0.5
+    """The standard deviation of independent noise about `initial_mean`. Default: √2."""
 
 
 class Lorenz63(Chaotic):

@@ -16,7 +16,9 @@ from pda.state.grids import Grid
 
 class Lorenz96Settings(ChaoticSettings):
     size: int = Key(40, ge=4, le=MAX_SIZE)
+    """The number of points."""
     forcing: float = 8.0
+    """F."""
     step: PositiveFloat = 0.05
     initial_spread: NonNegativeFloat = 0.1
 

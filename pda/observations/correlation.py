@@ -28,9 +28,14 @@ class Correlation(Settings):
     """
 
     bands: Annotated[list[Annotated[float, Field(gt=-1, lt=1)]], Field(min_length=1)] | None = None
+    """The correlations at 1, 2, ... rows apart in the file: a banded R, for any number of readings."""
     length: PositiveFloat | None = None
+    """The correlation is exp(−distance / length): a dense R, for up to 20,000 readings.
+    [Grids](docs/reference/grids.md#correlated-errors) has the distance."""
     vertical: PositiveFloat | None = None
+    """A length of its own for z. The sphere and levels of pressure need it."""
     file: str | None = None
+    """A `.npy` correlation matrix. Each time needs a reading, if only a missing one, for each of its rows."""
 
     @model_validator(mode="after")
     def _one_form(self) -> Self:

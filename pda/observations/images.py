@@ -21,14 +21,22 @@ MAX_READINGS = 50_000_000  # of all images or perimeters together; each takes ab
 
 
 class ImageSettings(Settings):
-    """One image. docs/reference/wildfire.md describes each key."""
+    """One image."""
 
     file: str
+    """An ESRI ASCII grid in the model's coordinates, with pixels of any size; or a `.npy` array on the field's grid, y
+    first and rising. No data, or NaN, is a missing reading."""
     time: float | datetime
+    """A model time, or a date; one with no zone is in UTC."""
     error: PositiveFloat
+    """The standard deviation of a pixel."""
     variable: str | None = None
+    """The field that it shows. A model with one gridded field needs none."""
     every: PositiveInt = 1
+    """Reads every so many pixels along each axis."""
     average: bool | None = None
+    """With `true`, a pixel is the [mean over its area](docs/reference/grids.md#means-over-an-area), not the value at
+    its centre."""
 
     @field_validator("time", mode="before")
     @classmethod

@@ -25,13 +25,21 @@ _ROUNDING = 1e-9  # of an interval
 
 
 class Interpolation(Settings):
-    """The [observations.interpolate] table; docs/how-to/stability.md describes each key."""
+    """The [observations.interpolate] table."""
 
     every: PositiveFloat | None = None
+    """In time: joins each series by straight lines, and reads them at the start plus multiples of this. Nothing is
+    extrapolated."""
     max_gap: PositiveFloat | None = None
+    """Leaves gaps longer than this empty."""
     length: PositiveFloat | None = None
+    """In space: makes readings within two lengths of each time's readings, as their mean under the kernel K =
+    exp(−d²/(2 length²))."""
     spacing: PositiveFloat | None = None
+    """The distance between those, rounded to whole cells. Default: `length`."""
     error_factor: PositiveFloat | None = None
+    """A made-up reading's error over its sources'. Default: [√k for k
+    readings](docs/how-to/stability.md#interpolated-readings)."""
 
     @model_validator(mode="after")
     def _nothing_idle(self) -> Self:

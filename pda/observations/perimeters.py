@@ -28,17 +28,28 @@ _SAMPLES, _STRIDE = 21, 13  # a Fibonacci lattice in each cell, which favours no
 
 
 class PerimeterSettings(Settings):
-    """The [observations.perimeters] table. docs/reference/wildfire.md describes each key."""
+    """The [observations.perimeters] table."""
 
     file: str
+    """GeoJSON."""
     variable: str = "burned"
+    """The field that is 1 where it has burned."""
     error: PositiveFloat = 0.2
+    """The standard deviation of a reading."""
     every: PositiveInt = 1
+    """Reads every so many cells along each axis."""
     time_property: str | None = None
+    """The property that holds a perimeter's time. A number is a model time, and dates need a date for `time.start`.
+    Without it, the first of `time`, `time_iso`, `datetime`, `date_time`, `timestamp` and `date`."""
     date_format: str | None = None
+    """As for `strptime`, where a date could be read in two ways."""
     time_zone: str | None = None
+    """That of dates that state none. Default: UTC."""
     coordinates: Literal["degrees", "metres"] | None = None
+    """`"metres"` are the grid's own. By default, on a grid with a projection, the file's `crs` member decides, and then
+    whether the numbers could be degrees."""
     crs: str | None = None
+    """The projection of the grid, for a model of your own. Default: the model's."""
 
     @field_validator("time_zone")
     @classmethod

@@ -22,10 +22,18 @@ class Quality(Settings):
     """
 
     lower: Bound = None
+    """A range check, in the model's units: a number, or by variable, `{ depth = 0.0 }`."""
     upper: Bound = None
+    """The same from above."""
     drop_duplicates: bool = False
+    """Keeps only the first reading of those with one time, place and variable."""
     thin: PositiveFloat | None = None
+    """Thinning: keeps each place's earliest reading in each interval of this length. Intervals start at its
+    multiples."""
     max_innovation: PositiveFloat | None = None
+    """The outlier threshold, or background check: rejects a reading further from the forecast than this many times
+    √(spread² + error²). A forecast that is far off and sure of itself then rejects the readings that would mend it;
+    watch the count."""
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:

@@ -32,15 +32,27 @@ class Parameter(Settings):
     """
 
     spread: PositiveFloat
+    """The prior's standard deviation; with `log`, that of the logarithm, so 0.3 is about 30%."""
     mean: float | None = None
+    """The prior's mean; with `log`, its median. Default: the model's value."""
     log: bool = False
+    """The filter works on the logarithm, so the value stays positive."""
     lower: float | None = None
+    """The lower bound."""
     upper: float | None = None
+    """The upper bound."""
     drift: NonNegativeFloat = 0.0
+    """The standard deviation of a random walk over one unit of time. It keeps the estimate open to change."""
     units: str = ""
+    """Stored in the result."""
     length: NonNegativeFloat | None = None
+    """Makes it a [parameter field](docs/how-to/models.md#parameter-fields). The prior's correlation length, as in
+    `pda.SmoothField`; 0 for independent values. `drift` is as smooth."""
     vertical: NonNegativeFloat | None = None
+    """The same along z, on a grid with levels."""
     field: str | None = None
+    """The field whose grid and mask a parameter field shares. By default the first that has a grid, and as many values
+    as the model's own array."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -26,6 +26,7 @@ class EnSRF(KalmanFilter):
     """
 
     localization: Localization | None = None
+    """[Tapers](docs/reference/localization.md) each reading's gain."""
 
     def workspace(self, problem: Problem) -> float:
         """With localization every rank goes through all readings; each is taken to have 100 neighbours."""

@@ -32,8 +32,11 @@ class Kind(Settings):
     """How the readings of one variable differ: in their half-widths, and in the only ``fields`` that they update."""
 
     half_width: PositiveFloat | tuple[PositiveFloat, PositiveFloat] | None = None
+    """For the readings of this variable. Default: `localization.half_width`."""
     vertical: PositiveFloat | None = None
+    """The same in z. Default: `localization.vertical`."""
     fields: tuple[str, ...] | None = None
+    """The only fields and parameters that those readings update (variable localization). Default: all."""
 
     def updates(self, field: str) -> bool:
         """A smoother's earlier copy of a field counts as that field."""
@@ -48,9 +51,16 @@ class Localization(Settings):
     """
 
     half_width: PositiveFloat | tuple[PositiveFloat, PositiveFloat]
+    """In the model's unit of length, or metres on a sphere. One number, or `[x, y]`. The taper is about 0.2 at this
+    distance, and 0 from twice it: the cutoff radius is twice the half-width."""
     taper: Literal["gaspari_cohn", "gaussian"] = "gaspari_cohn"
+    """The fifth-order function of Gaspari and Cohn, or the Gaussian exp(−d²/0.6c²) for the half-width c, which has the
+    same curvature at 0."""
     vertical: PositiveFloat | None = None
+    """The half-width in z, in the unit of z. The taper is then the product of the horizontal and the vertical one.
+    Without it, a column shares one analysis."""
     kinds: dict[str, Kind] | None = None
+    """How the readings of the variable NAME differ from the rest."""
 
     def __hash__(self) -> int:
         return hash((self.half_width, self.vertical))

@@ -29,8 +29,11 @@ class RegistrationSettings(Settings):
     """The [filter.registration] table: the arguments of ``pda.register``."""
 
     shift_weight: NonNegativeFloat = 1e-4
+    """$C_T$, the weight of the warp's size."""
     strain_weight: PositiveFloat = 0.01
+    """$C_g$, the weight of its gradient."""
     node_spacing: float = Key(default=4.0, ge=1)
+    """The most cells between the warp's nodes."""
 
 
 def frame_layout(layout: Layout, grid: Grid, settings: RegistrationSettings) -> Layout:

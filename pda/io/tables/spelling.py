@@ -38,22 +38,42 @@ File = Annotated[Any, PlainValidator(_path_or_data), PlainSerializer(label_of)]
 
 
 class Spelling(Settings):
-    """How a file is written, and which of its rows count. docs/reference/tables.md describes each key."""
+    """How a file is written, and which of its rows count."""
 
     format: Literal["long", "wide", "usgs", "noaa", "dart", "netcdf"] | None = None
+    """The [kind of file](docs/reference/readings.md). Default: from the content."""
     where: dict[str, Any] = {}
+    """Reads only the rows that have these cells: `{ Age = "00+", Region = ["Bremen", "Bayern"] }`. A cell that no row
+    has is refused."""
     sheet: str | PositiveInt | None = None
+    """A workbook's sheet, by name or by number from 1. Default: the only one with numbers."""
     header: list[str] | None = None
+    """The headings of a table that has none: `["time", "station", "value"]`. A time and a value alone need no
+    header."""
     encoding: str | None = None
+    """Such as `"cp1250"`. UTF-8, UTF-16 and UTF-32 are recognised; any other is a guess, and is noted. Default: from
+    the content."""
     separator: str | None = None
+    """One character. `" "` means any run of spaces and tabs. Default: from the content."""
     decimal: Literal[".", ","] | None = None
+    """The decimal mark. Needed when numbers look like `1,234`, or a column of whole numbers holds `1.199`. Default:
+    from the content."""
     missing: list[float | str] = []
+    """Numbers or words that stand for no value, such as `[-9999, "dry"]`. Empty cells, `NaN`, `NA`, `N/A`, `#N/A`,
+    `null`, `none`, `missing`, `no data`, dashes, `***` and `///` always do."""
     date_order: Literal["dmy", "mdy", "ymd"] | None = None
+    """The order of day, month and year. Needed when no date in the file settles it. Default: from the content."""
     date_format: str | None = None
+    """A `strptime` pattern, for other spellings: `"%Y %j %H%M"`."""
     time_zone: str | None = None
+    """For dates that state none: `"Europe/Paris"` follows daylight saving, `"+01:00"` does not. Default: UTC."""
     time_unit: str | None = None
+    """For times that are numbers: `"minutes"`, or `"seconds since 1970-01-01"`. A spreadsheet's serial dates are
+    `"days since 1899-12-30"`. Default: the model's."""
     scale: float = 1.0
+    """The model's value is `scale` × the file's + `offset`. The file's own errors are scaled too."""
     offset: float = 0.0
+    """Added after `scale`."""
 
     @field_validator("missing", mode="before")
     @classmethod
@@ -103,6 +123,7 @@ class Spelling(Settings):
 
 class SpeltFile(Spelling):
     file: File
+    """A path to any file that [readings](docs/reference/readings.md) can come from; for forcing, also netCDF maps."""
 
 
 @dataclass(frozen=True, kw_only=True)

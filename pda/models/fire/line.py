@@ -21,29 +21,48 @@ _PINNED = 1e14  # the heat capacity that holds an end at the ambient temperature
 
 
 class Fire1DSettings(Settings):
-    """docs/reference/wildfire.md describes each key."""
-
     cells: int = Key(default=100, ge=4, le=1_000_000)
+    """There are `cells` + 1 nodes."""
     step: PositiveFloat = 0.005
+    """The time step."""
     diffusivity: NonNegativeFloat = 0.01
+    """$k$."""
     wind: float = 0.5
+    """$c_1$."""
     cooling: NonNegativeFloat = 10.0
+    """$c_2$."""
     heating: NonNegativeFloat = 2400.0
+    """$c_3$."""
     consumption: NonNegativeFloat = 0.1
+    """$c_4$."""
     exponent: PositiveFloat = 1.0
+    """α."""
     ambient: float = 20.0
+    """$T_a$."""
     ignition_temperature: float = 300.0
+    """$T_i$."""
     fuel_break: tuple[float, float] | tuple[()] = (0.45, 0.5)
+    """Where there is no fuel; `[]` for nowhere."""
     ignition_x: float = Key(default=0.25, ge=0, le=1)
+    """The centre of the Gaussian bump of heat at the start."""
     ignition_width: PositiveFloat = 0.04
+    """Its width."""
     ignition_peak: float = 1000.0
+    """Its height."""
     temperature_spread: NonNegativeFloat = 50.0
+    """The standard deviation of a smooth random change to each member's temperature."""
     fuel_spread: NonNegativeFloat = 0.05
+    """The same for its fuel."""
     position_spread: NonNegativeFloat = 0.02
+    """The standard deviation of a shift of the bump."""
     shifted_share: float = Key(default=1.0, ge=0, le=1)
+    """The share of members that get such a shift."""
     correlation_length: NonNegativeFloat = 0.05
+    """That of the smooth random changes."""
     max_temperature: float = 5000.0
+    """The upper bound on T."""
     bounded: bool = True
+    """Keeps T from $T_a$ to `max_temperature`, and S from 0 to 1."""
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:

@@ -1,4 +1,4 @@
-"""The [model] table of fire2d. docs/reference/wildfire.md describes each key."""
+"""The [model] table of fire2d."""
 
 from datetime import date, datetime
 from math import ceil
@@ -19,11 +19,17 @@ class Ignition(Settings):
     """A disc, or a rectangle, about (x, y) that starts hot."""
 
     x: float
+    """The x of its centre."""
     y: float
+    """The y of its centre."""
     radius: PositiveFloat | None = None
+    """That of a disc."""
     width: PositiveFloat | None = None
+    """That of a rectangle, in place of `radius`."""
     height: PositiveFloat | None = None
+    """That of the rectangle."""
     temperature: PositiveFloat = 1200.0
+    """Its temperature, in kelvin."""
 
     @model_validator(mode="after")
     def _one_shape(self) -> Self:
@@ -34,43 +40,83 @@ class Ignition(Settings):
 
 class Fire2DSettings(Settings):
     nx: int = Key(default=129, ge=2)
+    """Cells along x."""
     ny: int | None = Key(default=None, ge=2)
+    """Cells along y. Default: `nx`."""
     dx: PositiveFloat = 2.0
+    """The side of the square cells. The front is about 1 m thick: keep `dx` within 4 times `front_scale`."""
     x0: float | None = None
+    """The x of the first cell's centre. With `centre`, the grid lies evenly about it. Default: `dx`/2."""
     y0: float | None = None
+    """The same for y. Default: `dx`/2."""
     crs: str | None = None
+    """The projection that x and y are in, such as `"EPSG:32611"`. It must be in metres."""
     centre: tuple[Annotated[float, Key(ge=-180, le=180)], Annotated[float, Key(ge=-90, le=90)]] | None = None
+    """`[longitude, latitude]`, in place of `crs`: x and y are then metres east and north of it."""
     step: PositiveFloat | None = None
+    """The longest time step. Default: `front_scale` / `spread_factor`."""
 
     # Mandel, Bennethum, Beezley, Coen, Douglas, Kim and Vodacek (2008)
     diffusivity: NonNegativeFloat = 0.2136
+    """$k$."""
     heating: NonNegativeFloat = 187.93
+    """$A$."""
     activation: PositiveFloat = 558.49
+    """$B$."""
     cooling: NonNegativeFloat = 4.8372e-5
+    """$C$."""
     consumption: PositiveFloat = 0.1625
+    """$C_S$."""
     ambient: PositiveFloat = 300.0
+    """$T_a$."""
     wind_x: float = 0.0
+    """The x of v, which carries the heat. It is far less than the wind that is felt: above the rate of spread, it blows
+    out the upwind side."""
     wind_y: float = 0.0
+    """The y of v."""
     wind_factor: NonNegativeFloat = 1.0
+    """The share of the [forcing's wind](docs/reference/wildfire.md#wind-from-a-file) that is added to `wind_x` and
+    `wind_y`."""
     spread_factor: PositiveFloat = 1.0
+    """Multiplies the rate of spread, at the same width of the front: $k$, $A$ and $C_S$ are multiplied by it."""
     front_scale: PositiveFloat = 1.0
+    """Multiplies the front's width, at the same rate of spread, for a coarse grid: $k$ is multiplied by it, and $A$ and
+    $C_S$ are divided."""
     fuel_file: str | None = None
+    """F, from 0 to 10, where 1 is the standard load: an ESRI ASCII grid that covers the domain, or a `.npy` array
+    `(ny, nx)`. Each cell takes the nearest value. No data means no fuel."""
     fireline_temperature: PositiveFloat = 800.0
+    """The contour that the report draws of a thermal image."""
     max_temperature: PositiveFloat = 3000.0
+    """The upper bound on T."""
 
     ignitions: list[Ignition] | None = None
+    """Discs and rectangles that start hot. Default: a square of 25 m in the middle."""
     perimeter_file: str | None = None
+    """GeoJSON to start from: no fuel is left inside, and the whole edge burns."""
     perimeter_time: float | datetime | date | None = None
+    """Which perimeter of that file. Set `time.start` to the same moment. Default: the earliest."""
     perimeter_time_property: str | None = None
+    """As `observations.perimeters.time_property`."""
     perimeter_date_format: str | None = None
+    """As `observations.perimeters.date_format`."""
     spin_up: NonNegativeFloat = 0.0
+    """How long the fire has burned before the run starts, and before members are made of it."""
 
     temperature_spread: NonNegativeFloat = 5.0
+    """The standard deviation of a smooth random change to each member's temperature."""
     fuel_spread: NonNegativeFloat = 0.0
+    """The same for its fuel."""
     position_spread: NonNegativeFloat | None = None
+    """Each member is the starting fire read at x + d(x), for a smooth random d with this standard deviation along each
+    axis. Default: 1/20 of the domain."""
     correlation_length: PositiveFloat | None = None
+    """That of those three changes. Default: half the domain."""
     spread_noise: float = Key(default=0.0, ge=0, le=2)
+    """Model noise: from each cycle to the next, the local rate of spread is multiplied by a new smooth log-normal
+    field, whose logarithm has this standard deviation."""
     noise_length: PositiveFloat | None = None
+    """That field's correlation length. Default: 1/10 of the domain."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

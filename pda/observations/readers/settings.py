@@ -24,14 +24,23 @@ class Station(Settings):
     """Where a station is, and what holds for its readings. ``offset`` is added to them: a gauge's datum."""
 
     x: float | None = None
+    """Its place. A station's `x`, `y` or `index` replaces the file's."""
     y: float | None = None
+    """The same along y."""
     z: float | None = None
+    """Its depth or height, in the field's own vertical axis."""
     extent_x: NonNegativeFloat | None = None
+    """The width of the box over which it reads the mean."""
     extent_y: NonNegativeFloat | None = None
+    """The height of that box."""
     index: NonNegativeInt | None = None
+    """In place of `x` and `y`, its position in the state, from 0."""
     variable: str | None = None
+    """The field that it reads."""
     error: PositiveFloat | None = None
+    """Its observation error, as a standard deviation."""
     offset: float = 0.0
+    """Added to its readings after scaling, such as a gauge's datum."""
 
     @model_validator(mode="after")
     def _one_place(self) -> Self:
@@ -46,52 +55,95 @@ class StationColumns(Settings):
     """The headings in a table of stations, where they are not these names themselves."""
 
     station: str | None = None
+    """The names. Default: `station`, or the first column."""
     x: str | None = None
+    """The stations' `x`."""
     y: str | None = None
+    """Their `y`."""
     z: str | None = None
+    """Their `z`, which is read only for a model with levels."""
     extent_x: str | None = None
+    """Their `extent_x`."""
     extent_y: str | None = None
+    """Their `extent_y`."""
     index: str | None = None
+    """Their `index`."""
     variable: str | None = None
+    """Their `variable`."""
     error: str | None = None
+    """Their `error`."""
     offset: str | None = None
+    """Their `offset`."""
 
 
 class Columns(Settings):
     """The headings in a table of readings, where they are not these names themselves; "" for no column."""
 
     time: str | None = None
+    """The [time](docs/reference/tables.md#times)."""
     date: str | None = None
+    """A date, with or without a time of day beside it."""
     zone: str | None = None
+    """The row's time zone."""
     value: str | None = None
+    """The value that was read."""
     error: str | None = None
+    """Its observation error, as a standard deviation."""
     station: str | None = None
+    """The station's name."""
     variable: str | None = None
+    """The field observed."""
     index: str | None = None
+    """The position in the state, from 0."""
     x: str | None = None
+    """The place along x."""
     y: str | None = None
+    """The place along y."""
     z: str | None = None
+    """The [depth or height](docs/reference/readings.md#depths-and-areas)."""
     extent_x: str | None = None
+    """The width of the box over which the reading is a mean."""
     extent_y: str | None = None
+    """The height of that box."""
     span: str | None = None
+    """The length of time of a [mean or total](docs/reference/readings.md#means-and-totals)."""
     statistic: str | None = None
+    """`mean` or `sum` over that span."""
     censored: str | None = None
+    """`<` or `>`, for a value that is only a limit."""
 
 
 class FileOptions(Spelling):
-    """How a file of readings is read. docs/reference/readings.md describes each key."""
+    """How a file of readings is read."""
 
     columns: Columns = Columns.model_construct()
+    """The file's headings, where they are not these names themselves; `""` ignores a column."""
     relative_error: NonNegativeFloat | None = None
+    """The standard deviation becomes √(error² + (`relative_error` × value)²). With no `error`, a value of 0 is
+    refused."""
     error: NonNegativeFloat | None = None
+    """The observation error, as a standard deviation in the model's units, where neither the row nor its station gives
+    one."""
     station: str | None = None
+    """The name for a file that holds one series. Default: the only known station, or the one that the file is named
+    after."""
     variable: str | None = None
+    """The field observed, where neither the row nor its station names one. Default: the model's only field."""
     variables: dict[str, str] = {}
+    """From the file's names of quantities to the model's. Only these are read."""
     positive: Literal["up", "down"] | None = None
+    """The way in which the file's z grows. Default: from the heading."""
     extent: NonNegativeFloat | tuple[NonNegativeFloat, NonNegativeFloat] | None = None
+    """The size of the box over which a reading is a mean: one length, or `[x, y]`, where neither the row nor its
+    station gives one."""
     span: float | None = None
+    """The length of time of a [mean or total](docs/reference/readings.md#means-and-totals), where the row gives none.
+    Default: an instant."""
     statistic: Literal["mean", "sum"] | None = None
+    """What is taken over that span, where the row does not say. Default: `"mean"`."""
     absent: float | None = None
+    """The value of a time that has no row, such as 0 in a table of counts. Each series is filled at the table's
+    shortest step, from the whole table's first time to its last."""
 
     @field_validator("span")
     @classmethod
@@ -122,11 +174,18 @@ class FileSettings(FileOptions):
     """The files of readings, the options that they share, the stations and the quality control."""
 
     file: list[OneFile] | None = None
+    """A path, a list of paths, or [a list of tables](docs/reference/readings.md#several-files) that each have a `file`
+    and their own keys."""
     stations: dict[str, Station] = {}
+    """Where each station is, and what holds for its readings."""
     stations_file: File | None = None
+    """A table with a station's keys as its columns. `stations` overrides it."""
     stations_sheet: str | PositiveInt | None = None
+    """Its sheet, if it is a workbook."""
     stations_columns: StationColumns = StationColumns.model_construct()
+    """Its headings, where they are not these names themselves: `{ x = "x_m", y = "y_m" }`."""
     quality: Quality = Quality.model_construct()
+    """[Quality control](docs/reference/readings.md#quality-control). All checks are off unless set."""
 
     @field_validator("file", mode="before")
     @classmethod
