@@ -1,24 +1,11 @@
 """Handing a run's forcing to a model that takes it."""
 
-import inspect
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from pda.errors import InputError, suggest
+from pda.models.description import Description
 from pda.numerics.arrays import Ints
-
-
-def takes(method: Callable[..., Any], position: int) -> bool:
-    """Whether a method has a parameter at this position, counted from 1."""
-    return len(_positional(method)) >= position
-
-
-def _positional(method: Callable[..., Any]) -> list[inspect.Parameter]:
-    try:
-        parameters = inspect.signature(method).parameters.values()
-    except (TypeError, ValueError):  # compiled code may have no signature
-        return []
-    return [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
 
 
 class NoSuchForcing(InputError, KeyError):
@@ -67,25 +54,23 @@ class Driver:
     def _watched(self, series: Mapping[str, Any]) -> Mapping[str, Any]:
         return _Watched(series, self.read)
 
-    def check(self, model: Any) -> None:
+    def check(self, model: Description) -> None:
         """Refuse forcing that the model would not read, and a model whose forcing is not given."""
-        title, declared = type(model).__name__, getattr(model, "reads_forcing", None)
+        title, declared = model.title, model.reads_forcing
         if declared is not None:
-            for name in sorted(set(declared) - set(self.names)):
+            for name in sorted(declared - set(self.names)):
                 hint = f" {suggest(name, self.names)}" * bool(self.names)
                 raise InputError(f"the model reads this forcing; add the table.{hint}", f"forcing.{name}")
-            for name in sorted(set(self.names) - set(declared)) if not self._truth else ():
+            for name in sorted(set(self.names) - declared) if not self._truth else ():
                 reads = f"It reads {', '.join(sorted(declared))}." if declared else "It reads none, as it is set."
                 raise InputError(f"the model does not read this forcing. {reads}", f"forcing.{name}")
-        method = next((name for name in ("advance_batch", "advance") if hasattr(model, name)), None)
-        if method is None:
+        if (method := model.advance) is None:
             return
-        fifth = _positional(getattr(model, method))[4:5]
-        if self and not fifth and not self._truth:
-            mend = f"Give it a fifth argument, {method}(self, state, t0, t1, rng, forcing), or remove the table."
+        if self and not method.takes_forcing and not self._truth:
+            mend = f"Give it a fifth argument, {method.name}(self, state, t0, t1, rng, forcing), or remove the table."
             raise InputError(f"{title} takes no forcing. {mend}", f"forcing.{self.names[0]}")
-        if not self and fifth and fifth[0].default is inspect.Parameter.empty:
+        if not self and method.needs_forcing:
             mend = "Add a table such as [forcing.rain], or give that argument a default."
             raise InputError(
-                f"{title}.{method} takes forcing as its fifth argument, and there is none. {mend}", "forcing"
+                f"{title}.{method.name} takes forcing as its fifth argument, and there is none. {mend}", "forcing"
             )

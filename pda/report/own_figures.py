@@ -1,11 +1,13 @@
 """A model's own figures. They are kept as pictures, so that a report never runs code that a result names."""
 
 import json
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
 from typing import Any
 
 from pda.io.files import write_json
 from pda.loading import load_object
+from pda.models.description import Reports
 from pda.models.registry import MODELS
 from pda.report import drawing
 from pda.report.markup import Html, grid, rows_of, table
@@ -16,10 +18,10 @@ _MOST_FIGURES = 12
 _PNG = "data:image/png;base64,"
 
 
-def keep(model: Any, folder: Folder, cycles: int) -> None:
+def keep(draw: Callable[[Path], Iterable[tuple[str, Any]]], folder: Folder, cycles: int) -> None:
     """Draw the model's figures of the result after ``cycles`` cycles."""
     with drawing.style():
-        write_json(folder.figures, {"cycles": cycles, "figures": _pictures(model.report_figures(folder.result))})
+        write_json(folder.figures, {"cycles": cycles, "figures": _pictures(draw(folder.result))})
 
 
 def _pictures(figures: Iterable[tuple[str, Any]]) -> list[list[str]]:
@@ -44,6 +46,6 @@ def _of_built_in_models(run: Run) -> list[list[str]]:
     signed, found = run.attribute("model_metadata"), []
     for target in MODELS.values():
         if target.partition(":")[0].rpartition(".")[2] in signed:
-            draw = getattr(load_object(target, "model.name"), "report_figures", None)
+            draw = Reports.of(load_object(target, "model.name")).figures
             found += _pictures(draw(Folder(run.folder).result)) if draw else []
     return found

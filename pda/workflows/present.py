@@ -11,6 +11,7 @@ from pda.diagnostics.verdict import judge
 from pda.errors import RunError
 from pda.io.files import atomic, write_json
 from pda.loading import one_line
+from pda.models.description import Reports
 from pda.parallel.communicator import Communicator
 from pda.report import own_figures, write_report
 from pda.report.outcome import Result
@@ -22,39 +23,40 @@ from pda.storage.folder import Folder
 log = logging.getLogger("pda")
 
 
-def present(result: Result, free: Result | None, experiment: dict[str, Any], model: Any, world: Communicator) -> None:
+def present(result: Result, free: Result | None, experiment: dict[str, Any], own: Reports, world: Communicator) -> None:
     """Collective. ``experiment`` is the resolved one, and the summary has the ``free`` run's scores already."""
+    own = own if isinstance(own, Reports) else Reports.of(own)
     if result.finished:
-        result.summary.update(world.on_root(lambda: _judged(result, free, experiment, model)))
+        result.summary.update(world.on_root(lambda: _judged(result, free, experiment, own)))
     if result.folder is not None:
         folder = Folder(result.folder)
         world.on_root(lambda: write_json(folder.summary, result.summary))
         if result.finished:
-            world.on_root(lambda: _write(result, folder, model, experiment["output"]["report"]))
+            world.on_root(lambda: _write(result, folder, own, experiment["output"]["report"]))
 
 
-def _judged(result: Result, free: Result | None, experiment: dict[str, Any], model: Any) -> dict[str, Any]:
+def _judged(result: Result, free: Result | None, experiment: dict[str, Any], own: Reports) -> dict[str, Any]:
     with result.record() as record, free.record() if free else nullcontext() as free_record:
         found = {"verdict": judge(gather(result.summary, experiment, record, free_record))}
-    if result.folder is not None and hasattr(model, "report_scores"):
+    if result.folder is not None and own.scores:
         with _forgiven("report_scores"):
-            scores = model.report_scores(Folder(result.folder).result).items()
+            scores = own.scores(Folder(result.folder).result).items()
             found["model_scores"] = {str(name): float(value) if isfinite(value) else None for name, value in scores}
     return found
 
 
-def _write(result: Result, folder: Folder, model: Any, with_report: bool) -> None:
+def _write(result: Result, folder: Folder, own: Reports, with_report: bool) -> None:
     with result.record() as file:
         write_forecast(Run(folder.path, file, result.summary), folder)
-    if hasattr(model, "report_files"):
+    if own.files:
         with _forgiven("report_files"):
-            for name, content in model.report_files(folder.result).items():
+            for name, content in own.files(folder.result).items():
                 _write_own(folder, name, content)
     folder.figures.unlink(missing_ok=True)
     if with_report:
-        if hasattr(model, "report_figures"):
+        if own.figures:
             with _forgiven("report_figures"):
-                own_figures.keep(model, folder, result.summary["cycles"])
+                own_figures.keep(own.figures, folder, result.summary["cycles"])
         write_report(folder.path)
 
 

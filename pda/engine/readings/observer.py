@@ -55,7 +55,7 @@ class Observer:
     def __init__(self, simulator: Simulator, settings: ObservationSettings, within: Communicator) -> None:
         self._simulator, self._settings, self._within = simulator, settings, within
         self.quality, self.batch_size, self.asynchronous = settings.quality, settings.batch_size, settings.asynchronous
-        self.span_step = settings.span_step or getattr(simulator.model, "time_step", None)
+        self.span_step = settings.span_step or simulator.description.time_step
         self.distributions, self.is_correlated = settings.distributions, settings.correlation is not None
         self.is_gaussian = self.distributions.names == {"gaussian"}
         self.can_repeat = simulator.can_copy

@@ -21,7 +21,7 @@ class Clipping:
     def __init__(self, simulator: Simulator, ensemble: Ensemble, memory: dict[str, Floats]) -> None:
         self._simulator, self._ensemble, self._memory = simulator, ensemble, memory
         self._layout = layout = simulator.layout
-        own_rule = callable(getattr(simulator.model, "constrain", None))
+        own_rule = simulator.description.constrains
         self._names = [f.name for f in layout if own_rule or f.lower is not None or f.upper is not None]
         self._changes = np.zeros((0, len(self._names), 2))
 

@@ -54,7 +54,7 @@ class Recorder:
         self._layout = layout = setup.simulator.layout
         chosen = layout.names if self._settings.fields is None else self._settings.fields
         self._fields = [field for field in layout if field.name in chosen]
-        self._exceedance: dict[str, tuple[str, float]] = dict(getattr(setup.simulator.model, "exceedance", {}))
+        self._exceedance = setup.simulator.description.exceedance
         self._shares = [replace(self._exceeded(name), name=name, units="1") for name in self._exceedance]
         corners = {
             field.name + suffix: [cut.start for cut in field.box]
@@ -179,7 +179,7 @@ class Recorder:
             "fields": fields,
             "state_fields": list(self._layout.names),
             "members": setup.problem.members,
-            "metadata": plain(getattr(self._simulator.model, "metadata", {})),
+            "metadata": plain(self._simulator.description.metadata),
             "time_units": setup.source.clock.cf_units,
             "names": {"station": names.stations, "variable": names.variables, "source": names.sources},
             "fates": [fate.name.lower() for fate in Fate],

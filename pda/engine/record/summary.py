@@ -28,7 +28,7 @@ def summarize(cycler: Cycler, status: str) -> dict[str, Any]:
         "filter": setup.filter_name,
         "members": setup.problem.members,
         "ranks": setup.ranks.world.size,
-        "backend": getattr(setup.simulator.model, "backend", None),
+        "backend": setup.simulator.description.backend,
         "cycles": progress.cycles,
         "planned_cycles": len(setup.source.times),
         "calibration_iterations": progress.calibrations,

@@ -19,12 +19,21 @@ class FieldKeys(Settings):
     """
 
     units: str = ""
+    """Its units; for `bmi`, in place of the simulator's."""
     lower: float | None = None
+    """No analysis leaves a value below it."""
     upper: float | None = None
+    """No analysis leaves a value above it."""
     spread: NonNegativeFloat = 0.0
+    """The standard deviation of the noise that is added to each member's first values. `[ensemble] file` gives the
+    members instead."""
     length: PositiveFloat | None = None
+    """That noise is smooth over this distance."""
     vertical: NonNegativeFloat | None = None
+    """The same along z."""
     read_only: bool = False
+    """True for an output, such as a discharge, that the simulator computes and never reads back. Readings may name it
+    and it is analysed; `check-model` lets it pass, and a live simulator's is never set."""
 
 
 class Scatter:

@@ -7,20 +7,23 @@ if this rank has none, as after a restart or for a copy, a new one lives through
 
 import logging
 import zlib
+from abc import ABC, abstractmethod
 from collections import Counter, defaultdict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from hashlib import blake2b
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
 from pda.errors import RunError
+from pda.io.clock import TimeSettings
 from pda.models.driving import Driver
 from pda.models.estimation import Estimated, Values
 from pda.numerics.arrays import Floats
 from pda.parallel.communicator import Communicator
+from pda.state.fields import Field
 
 log = logging.getLogger("pda")
 RECORD = "live/"  # the start of the names of a record's arrays
@@ -29,6 +32,7 @@ _LEGS = RECORD + "legs"
 # its instance was started with, and a hash of the whole record so far.
 _START, _END, _DRIVEN_AS, _LEFT, _STARTED_WITH, _HISTORY = range(_WIDTH := 6)
 Watching = Callable[[], AbstractContextManager[None]]
+Time = TypeVar("Time", bound=TimeSettings)
 
 
 class Instance(Protocol):
@@ -39,6 +43,45 @@ class Instance(Protocol):
     def advance(self, state: Floats, values: Values, start: float, end: float, forcing: Mapping[str, Any]) -> Floats:
         """Take this state and these parameters, go on to ``end``, and return the new ``state``."""
 
+    def close(self) -> None: ...
+
+
+class LiveModel(ABC):
+    """A model that launches an instance for each member. It declares its fields and the rest as any model does."""
+
+    #: The settings that an instance reads only when it starts.
+    read_at_start: Collection[str]
+    #: Whether an instance has hidden state, so that a new one must be told all that the old one was.
+    replays: bool
+
+    @abstractmethod
+    def launch(self, values: Values) -> Instance:
+        """An instance at the run's start, with these parameters in place of the given settings."""
+
+    @abstractmethod
+    def initial(self, rng: np.random.Generator, start: Floats | None = None) -> Floats:
+        """A member about ``start``, by default what an instance with the given settings shows."""
+
+    @abstractmethod
+    def setting(self, name: str) -> Any:
+        """A setting's own value, as a number if it is the same everywhere; None if there is none."""
+
+    @abstractmethod
+    def setting_names(self) -> list[str]: ...
+
+    @abstractmethod
+    def home_of(self, name: str) -> Field | None:
+        """A field with the grid and the units of a setting."""
+
+    @abstractmethod
+    def adopt_time(self, time: Time) -> Time:
+        """[time], with the start and the unit of the simulator's clock."""
+
+    @abstractmethod
+    def check_times(self, times: Floats, row_size: int, dated: bool) -> None:
+        """Refuse a run that stops at these times, with rows of this size, if the simulator cannot follow it."""
+
+    @abstractmethod
     def close(self) -> None: ...
 
 
@@ -59,9 +102,9 @@ class Past:
 
 
 class Instances:
-    """This rank's instances of a model with ``launch(values)``, ``read_at_start`` and ``replays``."""
+    """This rank's instances of a live model."""
 
-    def __init__(self, model: Any, estimated: Estimated, size: int) -> None:
+    def __init__(self, model: LiveModel, estimated: Estimated, size: int) -> None:
         self._model, self._estimated, self._size = model, estimated, size
         self.read_at_start = [name for name in estimated.priors if name in model.read_at_start]
         self._idle: dict[tuple[float, int], list[Instance]] = defaultdict(list)

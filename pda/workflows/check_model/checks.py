@@ -4,7 +4,7 @@ from time import perf_counter
 
 import numpy as np
 
-from pda.engine.simulator import Simulator
+from pda.engine.simulator import LiveSimulator, PlainSimulator
 from pda.parallel.streams import Streams
 from pda.workflows.check_model.trial import MEMBERS, Outcome, Trial, rms
 
@@ -36,13 +36,13 @@ def advance(trial: Trial) -> Outcome:
 
 
 def repeatability(trial: Trial) -> Outcome:
-    mend = "Seed its random numbers in its configuration." if trial.simulator.live else _NOISE_FROM_RNG
+    mend = "Seed its random numbers in its configuration." if trial.is_live else _NOISE_FROM_RNG
     if not np.array_equal(trial.advanced(0), trial.after[0]):
         return "FAILED", f"the same state, times and `rng` gave another result. {mend}"
-    if trial.simulator.live:
+    if trial.is_live:
         return "ok", "the same bits again, from a new instance."
     if (factory := trial.simulator.factory) is not None:
-        fresh = Simulator(factory.build(), factory, trial.setup.settings.parameters)
+        fresh = PlainSimulator(factory.build(), factory, trial.setup.settings.parameters)
         fresh.use_forcing(trial.simulator.driver.forcing)
         if not np.array_equal(trial.advanced(1, simulator=fresh), trial.after[1]):
             return "FAILED", (
@@ -55,7 +55,7 @@ def repeatability(trial: Trial) -> Outcome:
 def replay(trial: Trial) -> Outcome | None:
     """A member that was moved at the start goes on in a new instance, as a copy or a restart would make it."""
     simulator, size = trial.simulator, trial.layout.size
-    if simulator.live is None or len(trial.ends) < 2:
+    if not isinstance(simulator, LiveSimulator) or len(trial.ends) < 2:
         return None
     moved, results = trial.before[0].copy(), []
     moved[:size] = (moved[:size] + trial.before[1, :size]) / 2
@@ -63,7 +63,7 @@ def replay(trial: Trial) -> Outcome | None:
         legs = trial.legs(simulator, moved, 0, trial.ends[:2])
         next(legs)
         if is_replayed:
-            simulator.live.close()
+            simulator.instances.close()
         results.append(next(legs))
     if not np.array_equal(results[0], results[1]):
         cause = "Seed its random numbers." if simulator.model.replays else "It has hidden state: remove model.replay."
@@ -73,7 +73,7 @@ def replay(trial: Trial) -> Outcome | None:
 
 def splitting(trial: Trial) -> Outcome | None:
     size = trial.layout.size
-    if trial.simulator.live:  # it takes its own steps
+    if trial.is_live:  # it takes its own steps
         return None
     if not np.array_equal(trial.advanced(0, noise=1)[:size], trial.after[0, :size]):
         return _splitting_with_noise(trial)
@@ -117,7 +117,7 @@ def _disagreement(trial: Trial, share: float, name: str) -> str:
 
 def spread(trial: Trial) -> Outcome:
     if (trial.after[:, : trial.layout.size] == trial.after[0, : trial.layout.size]).all():
-        mend = "Give a field a spread, or ensemble.file." if trial.simulator.live else "Use `rng` in `initial`."
+        mend = "Give a field a spread, or ensemble.file." if trial.is_live else "Use `rng` in `initial`."
         return "FAILED", f"all members are the same, so no reading can move them. {mend}"
     return "ok", "the members differ."
 
@@ -150,7 +150,7 @@ def batches(trial: Trial) -> Outcome | None:
 
 
 def constrain(trial: Trial) -> Outcome | None:
-    if not callable(getattr(trial.simulator.model, "constrain", None)):
+    if not trial.simulator.description.constrains:
         return None
     beyond = 2 * trial.after - trial.after[::-1]
     trial.simulator.constrain(beyond)

@@ -30,7 +30,7 @@ def effects(trial: Trial) -> Outcome:
     simulator, rng = trial.simulator, Streams(trial.setup.settings.seed).generator("changes")
     readings = trial.readings() if simulator.observes else None
     effects = Effects(partial(_shown, trial, readings), trial.before, simulator.layout, simulator.driver, rng)
-    fields = [name for name in trial.layout.names if name not in getattr(simulator.model, "read_only", ())]
+    fields = [name for name in trial.layout.names if name not in simulator.description.read_only]
     ignored = {name: fault for name in fields if (fault := effects.of_field(name))}
     outputs = [name for name, fault in ignored.items() if fault == "lost" and _is_an_output(trial, name)]
     outputs = outputs if len(outputs) < len(fields) or simulator.parameters or simulator.driver else []
@@ -50,7 +50,7 @@ def effects(trial: Trial) -> Outcome:
 def _is_an_output(trial: Trial, name: str) -> bool:
     """Whether the model works the field out anew for each member. A live simulator has to be told that."""
     values = trial.after[:, trial.layout.slices[name]]
-    return trial.simulator.live is None and bool((values != values[0]).any())
+    return not trial.is_live and bool((values != values[0]).any())
 
 
 def _shown(

@@ -9,7 +9,7 @@ import numpy as np
 
 from pda.config.build import Configured
 from pda.engine.analysis import NoDynamics
-from pda.engine.simulator import Simulator
+from pda.engine.simulator import LiveSimulator, Simulator
 from pda.errors import RunError
 from pda.filters.base import Step
 from pda.numerics.arrays import Floats
@@ -32,15 +32,16 @@ class Trial:
 
     def __init__(self, setup: Configured, interval: float | None) -> None:
         self.setup, self.simulator, self.layout = setup, setup.simulator, setup.simulator.own
+        self.is_live = isinstance(self.simulator, LiveSimulator)
         self.start = setup.source.clock.start
         gaps = np.diff([self.start, *setup.source.times[:1000]])
         self.interval = interval or (float(gaps[gaps > 0].mean()) if (gaps > 0).any() else 1.0)
         self.ends = self.start + self.interval * np.arange(1, _INTERVALS + 1)
         times = setup.source.times
-        if self.simulator.live and interval is None and (times > self.start).any():  # where it is sure to stop
+        if self.is_live and interval is None and (times > self.start).any():  # where it is sure to stop
             self.ends = times[times > self.start][:_INTERVALS]
             self.interval = float(self.ends[0] - self.start)
-        elif self.simulator.live or self.simulator.driver:  # its clock, or the forcing, may end with the run
+        elif self.is_live or self.simulator.driver:  # its clock, or the forcing, may end with the run
             self.ends = self.ends[: max(np.count_nonzero(self.ends <= times[-1]), 1)]
         self.before = self.after = np.empty(0)
 

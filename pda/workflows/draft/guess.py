@@ -12,6 +12,7 @@ from pda.config.schema import Experiment, RunTime
 from pda.errors import InputError
 from pda.io.netcdf.variables import open_variables
 from pda.loading import load_object
+from pda.models.description import documentation, is_bmi_class
 from pda.models.loading import ENGINE_ARGUMENTS, find_model
 from pda.observations.readers.source import listed
 from pda.parallel.communicator import Communicator
@@ -81,8 +82,7 @@ def _guess_run(draft: Draft, world: Communicator) -> None:
     else:
         target = _target_of(draft, kind, world)
         found = guess_readings(draft, target, True, driving)
-        parts = (inspect.getmodule(kind), kind, getattr(kind, "advance", None), getattr(kind, "advance_batch", None))
-        guess_time(draft, found, forcing, ". ".join(part.__doc__ or "" for part in parts if part), None)
+        guess_time(draft, found, forcing, documentation(kind), None)
     draft.guess("output.free_run", True, "also run without assimilation, so that the verdict has a baseline")
 
 
@@ -94,7 +94,7 @@ def _kind_of(draft: Draft) -> Any:
     """The model's class. One with the Basic Model Interface goes under `class`."""
     name = str(draft.resolved("model")["name"])
     kind = load_object(name, "model.name") if ":" in name else find_model(name)
-    if hasattr(kind, "initialize") and not hasattr(kind, "advance") and not hasattr(kind, "advance_batch"):
+    if is_bmi_class(kind):
         draft.tables["model"] = {"name": "bmi", "class": draft.tables["model"].pop("name"), **draft.tables["model"]}
         draft.comments["model", "name"] = "the class has the Basic Model Interface"
     return kind
@@ -108,7 +108,7 @@ def _target_of(draft: Draft, kind: Any, world: Communicator) -> Target:
     tables = {name: draft.resolved(name) for name in ("model", "forcing")}
     settings = validate(Experiment, tables | {"time": {"end": 1.0}}, "")
     with arrange(world) as ranks, closing(build_simulator(Document.of({}), settings, ranks)) as simulator:
-        for name in sorted(set(getattr(simulator.model, "reads_forcing", None) or ()) - tables["forcing"].keys()):
+        for name in sorted(set(simulator.description.reads_forcing or ()) - tables["forcing"].keys()):
             draft.ask(("forcing", name, "file"), f"{name}.csv", "the model reads this forcing; which file has it?")
         heights = simulator.observes or has_heights(simulator.observable)
         return Target(simulator.observable, heights, tuple(simulator.derived), simulator.observes)

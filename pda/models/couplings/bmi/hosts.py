@@ -17,8 +17,9 @@ from pathlib import Path
 from typing import Any
 
 from pda.errors import RunError
+from pda.models.couplings.bmi.loading import load
 from pda.models.couplings.bmi.server import END, JOB_SIGNALS, LAUNCH, MESSAGE, reported
-from pda.models.couplings.bmi.session import Ask, Session, load
+from pda.models.couplings.bmi.session import Ask, Session
 from pda.models.couplings.processes import LOG, ending, last_words, new_folder
 
 _PATIENCE = 10.0  # seconds for a process to tidy up

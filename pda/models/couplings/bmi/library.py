@@ -5,7 +5,6 @@ under their own names, with no instance among their arguments.
 """
 
 import ctypes
-import re
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -13,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from pda.errors import InputError, RunError
+from pda.errors import RunError
 
 _STRUCT = """
 data initialize update update_until finalize get_component_name get_input_item_count get_output_item_count
@@ -119,26 +118,3 @@ def _for_c(argument: Any) -> Any:
     if isinstance(argument, float):
         return ctypes.c_double(argument)
     return argument.encode() if isinstance(argument, str) else argument
-
-
-def load_library(path: str) -> Callable[[], Library]:
-    """What makes an instance of the simulator in this library."""
-    from pda.models.couplings.bmi.modflow import Modflow
-
-    try:
-        code = ctypes.CDLL(path)
-    except OSError as error:
-        mend = "Give its path, or add its folder to LD_LIBRARY_PATH."
-        raise InputError(f"it cannot be loaded ({error}). {mend}", "model.library") from None
-    if hasattr(code, "prepare_time_step") and hasattr(code, "get_var_address"):
-        return partial(Modflow, code)
-    for name in ("initialize", "register_bmi"):
-        if hasattr(code, name):
-            return partial(Library, code, None if name == "initialize" else name)
-    words = set(re.findall(rb"register_bmi_\w+", Path(path).read_bytes())) if Path(path).is_file() else set()
-    registers = sorted(word.decode() for word in words if hasattr(code, word.decode()))
-    if len(registers) != 1:
-        found = f"several simulators ({', '.join(registers)})" if registers else "no Basic Model Interface"
-        mend = "It should export one function register_bmi..., or initialize, update and the others."
-        raise InputError(f"{path} holds {found}. {mend}", "model.library")
-    return partial(Library, code, registers[0])

@@ -16,6 +16,7 @@ from pda.models.couplings.bmi.launcher import Launcher
 from pda.models.couplings.bmi.session import Timing, Variable
 from pda.models.couplings.bmi.settings import BmiSettings, Setting, Target
 from pda.models.couplings.fields import Scatter
+from pda.models.couplings.live import LiveModel, Time
 from pda.models.estimation import Values
 from pda.numerics.arrays import Floats
 from pda.settings import validate
@@ -24,13 +25,11 @@ from pda.state.fields import Field, Layout
 MAX_RECORD_BYTES = 2e9  # of one member
 
 
-class Bmi:
-    """The engine asks it to ``launch`` instances."""
-
+class Bmi(LiveModel):
     def __init__(self, experiment_folder: str | Path = ".", forcing_names: Collection[str] = (), **keys: Any) -> None:
         self._own = own = validate(BmiSettings, keys, "model")
         self._launcher, self.replays = Launcher(own, Path(experiment_folder).absolute()), own.replay
-        self.close, self.identity = self._launcher.close, self._launcher.files.identity
+        self.identity = self._launcher.files.identity
         self.read_at_start = self._launcher.in_templates | {
             n for n, s in own.settings.items() if s.at_start or s.written_to
         }
@@ -116,7 +115,6 @@ class Bmi:
         return None if setting.written_to or name in self._launcher.in_templates else setting.variable or name
 
     def setting(self, name: str) -> Any:
-        """A setting's or a variable's own value, as a number if it is the same everywhere; None if there is none."""
         if (value := self._launcher.values.get(name)) is None:
             variable = self._launcher.variable(self._variable_of(name) or name)
             if variable is None:
@@ -129,7 +127,6 @@ class Bmi:
         return [*self._own.settings, *self._launcher.ask("names")]
 
     def home_of(self, name: str) -> Field | None:
-        """A field with the grid and the units of a setting."""
         if (variable_name := self._variable_of(name)) is not None:
             variable = self._launcher.variable(variable_name)
             return variable and self._placed(name, variable)
@@ -141,7 +138,7 @@ class Bmi:
         chosen = {n: v for n, v in (self._launcher.values | values).items() if (n in self.read_at_start) == at_start}
         return {variable: value for name, value in chosen.items() if (variable := self._variable_of(name))}
 
-    def adopt_time(self, time: timing.Time) -> timing.Time:
+    def adopt_time(self, time: Time) -> Time:
         time, self._begin, offset = timing.adopt(time, self._timing)
         self._time = time
         self._wiring, self._first = replace(self._wiring, offset=offset), None
@@ -159,7 +156,6 @@ class Bmi:
             )
 
     def initial(self, rng: np.random.Generator, start: Floats | None = None) -> Floats:
-        """A member about ``start``, by default what an instance with the given settings shows."""
         return self._scatter(self._first_state() if start is None else start, rng)
 
     def _first_state(self) -> Floats:
@@ -174,8 +170,10 @@ class Bmi:
         return self._first
 
     def launch(self, values: Values) -> Instance:
-        """An instance at the run's start, with these parameters in place of the given settings."""
         running = self._launcher.start(values)
         if first := self._inputs(values, at_start=True):
             running.call("change", [(variable, None, value) for variable, value in first.items()])
         return Instance(running, self._wiring, values, self._begin)
+
+    def close(self) -> None:
+        self._launcher.close()

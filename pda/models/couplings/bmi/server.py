@@ -19,7 +19,8 @@ import numpy as np
 
 from pda.errors import InputError, RunError
 from pda.loading import one_line
-from pda.models.couplings.bmi.session import Session, load
+from pda.models.couplings.bmi.loading import load
+from pda.models.couplings.bmi.session import Session
 from pda.models.couplings.processes import LOG
 
 #: A request is an instance's number and LAUNCH, with its socket, or END. The answer to END has its exit status.

@@ -10,13 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pda.errors import InputError, RunError
-from pda.loading import load_object
-from pda.models.couplings.bmi.library import load_library
 from pda.models.couplings.bmi.modflow import Modflow
 
 Change = tuple[str, list[int] | None, Any]  # a variable, the places in it (None for all), and their values
 Ask = Callable[[float, float], Sequence[Change]]  # the forcing of a time step
-_METHODS = ("initialize", "get_current_time", "get_value", "set_value")
 
 
 class Variable(NamedTuple):
@@ -34,16 +31,6 @@ class Timing(NamedTuple):
     step: float | None
     units: str
     stops: np.ndarray | None
-
-
-def load(kind: Any, library: str | None) -> Callable[[], Any]:
-    """What makes an instance of the simulator."""
-    if library is not None:
-        return load_library(library)
-    found = load_object(kind, "model.class") if isinstance(kind, str) else kind
-    for method in (method for method in _METHODS if not hasattr(found, method) and isinstance(found, type)):
-        raise InputError(f"{found.__name__} has no method {method}, so no Basic Model Interface.", "model.class")
-    return found
 
 
 def slack(time: float, step: float) -> float:

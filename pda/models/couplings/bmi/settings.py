@@ -15,17 +15,24 @@ class FieldSettings(FieldKeys):
     """``variable`` is the simulator's name for it."""
 
     variable: str | None = None
+    """The simulator's name for it. Default: the field's."""
 
 
 class Setting(Settings):
     """A number or an array for the simulator: as a variable, as a placeholder in a template, or as a file."""
 
     value: float | None = None
+    """One number."""
     values_file: str | None = None
+    """A text file of numbers."""
     variable: str | None = None
+    """The simulator's variable that is set before each forecast."""
     at_start: bool = False
+    """Sets it once, just after `initialize`."""
     written_to: str | None = None
+    """A file beside `config_file`, which is written before `initialize`, a number a line."""
     field: str | None = None
+    """The field on whose grid the values of `written_to` lie."""
 
     @field_validator("written_to")
     @classmethod
@@ -46,8 +53,11 @@ class Target(Settings):
     """Where a series of forcing goes: ``factor`` times it, to all of a variable or to its values at ``index``."""
 
     variable: str
+    """The simulator's variable."""
     index: list[NonNegativeInt] | None = None
+    """The only values of it that are set: one, or a list. Default: all."""
     factor: float = 1.0
+    """The variable is set to this times the member's mean over each step."""
 
     @field_validator("index", mode="before")
     @classmethod
@@ -57,20 +67,36 @@ class Target(Settings):
 
 class BmiSettings(Settings):
     kind: Any = pydantic.Field(None, alias="class")
+    """The class, as `"file.py:Class"` or `"package.module:Class"`. From Python it may be the class itself."""
     library: str | None = None
+    """In place of `class`, [a shared library](docs/how-to/bmi.md#shared-libraries)."""
     config_file: str | None = None
+    """What `initialize` is given."""
     fields: Annotated[dict[str, FieldSettings], pydantic.Field(min_length=1)]
+    """A table for each variable that is analysed, in order."""
     settings: dict[str, Setting] = {}
+    """[Numbers and arrays](docs/how-to/bmi.md#settings-and-parameters) for the simulator."""
     forcing: dict[str, Target] = {}
+    """Where each series of [forcing](docs/how-to/bmi.md#forcing) goes."""
     templates: list[str] = []
+    """Text files of the simulator's in which `{NAME}` stands for a setting. `config_file` may be one."""
     copies: list[str] = []
+    """Further files and folders for [each instance's folder](docs/how-to/bmi.md#processes-and-folders)."""
     spherical: bool = False
+    """Whether its x and y are longitude and latitude in degrees."""
     isolate: bool | None = None
+    """Whether each instance has its own process. A library always has. Default: true, unless `class` is given as an
+    object."""
     replay: bool = True
+    """False promises that the fields are [all of its state](docs/how-to/bmi.md#hidden-state), and saves the record."""
     environment: dict[str, str] = {}
+    """As for `external`."""
     keep_environment: list[str] = []
+    """As for `external`."""
     timeout: Annotated[float, pydantic.Field(gt=0, le=1e8)] = 3600.0
+    """Seconds for one forecast of one member, after which its process is killed."""
     work_folder: str | None = None
+    """As for `external`."""
 
     @field_validator("settings", "forcing", mode="before")
     @classmethod

@@ -1,16 +1,14 @@
 """A simulator's clock beside the run's."""
 
 from datetime import datetime, timedelta
-from typing import TypeVar
 
 import numpy as np
 
 from pda.errors import InputError
 from pda.io.clock import EPOCH, MICROSECONDS, TimeSettings, microseconds, unit_named
 from pda.models.couplings.bmi.session import Timing, slack
+from pda.models.couplings.live import Time
 from pda.numerics.arrays import Floats
-
-Time = TypeVar("Time", bound=TimeSettings)
 
 
 def adopt(time: Time, timing: Timing) -> tuple[Time, float, float]:

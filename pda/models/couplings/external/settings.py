@@ -17,15 +17,25 @@ class FieldSettings(FieldKeys):
     """A field of the state. Members start at ``mean`` with noise of ``spread``, smooth over ``length``."""
 
     size: PositiveInt | None = None
+    """Its number of values, if it has no grid. With neither, it is one number."""
     nx: PositiveInt | None = None
+    """Values along x of its grid, as in [`pda.Grid`](docs/how-to/models.md#fields)."""
     ny: PositiveInt | None = None
+    """Values along y. Without it the grid is a line."""
     dx: PositiveFloat = 1.0
+    """The spacing along x."""
     dy: PositiveFloat | None = None
+    """The spacing along y. Default: `dx`."""
     x0: float = 0.0
+    """The x of the first value."""
     y0: float = 0.0
+    """The y of the first value."""
     z: list[float] | None = None
+    """The levels."""
     periodic: bool | tuple[bool, bool] = False
+    """Whether the grid wraps round: for both axes, or for each."""
     mean: float | None = None
+    """The value that members start at, before their `spread` is added. Default: 0."""
 
     @model_validator(mode="after")
     def _grid_keys_need_a_grid(self) -> Self:
@@ -42,19 +52,40 @@ class FieldSettings(FieldKeys):
 
 class ExternalSettings(Settings):
     command: list[str]
+    """The program and its arguments. They reach it as they are: nothing splits or expands them. A program with a `/` is
+    found from the experiment file's folder, any other on `PATH`."""
     fields: Annotated[dict[str, FieldSettings], pydantic.Field(min_length=1)]
+    """A table for each field of the state, in order."""
     input: str = "input.txt"
+    """The name of the state file that the program reads, in the working folder. The suffix gives the
+    [format](docs/how-to/external-models.md#files)."""
     output: str = "output.txt"
+    """The name of the one that it writes. The two may be the same."""
     settings: dict[str, float] = {}
+    """Named numbers for the program."""
     initial_file: str | None = None
+    """A state file that members start from, before their `spread` is added."""
     initial_command: list[str] | None = None
+    """A command that writes one member to `{output}`, drawing from `{seed}`. Its `{t0}` and `{t1}` are 0."""
     copies: list[str] = []
+    """Files and folders that are copied to the working folder as they are. Large ones are better read in place, from
+    `{folder}`."""
     templates: list[str] = []
+    """Text files, such as namelists, that are copied there with their
+    [placeholders](docs/how-to/external-models.md#placeholders) filled."""
     environment: dict[str, str] = {}
+    """Further environment variables."""
     keep_environment: list[str] = []
+    """Patterns, such as `"SLURM_TMPDIR"` or `"OMPI_MCA_*"`, of [the launcher's
+    variables](docs/how-to/external-models.md#on-a-cluster) that the program may see."""
     forcing_files: dict[str, str] = {}
+    """For a series of [forcing](docs/how-to/external-models.md#forcing), the name of its file, where the program
+    expects a fixed one."""
     timeout: Annotated[float, pydantic.Field(gt=0, le=1e8)] = 3600.0
+    """Seconds after which the program, and all that it started, is killed."""
     work_folder: str | None = None
+    """Where working folders are made. On a cluster, name a shared disk, so that those of failed members outlast the
+    job. Default: the system's temporary folder."""
 
     @field_validator("command", "initial_command", mode="before")
     @classmethod

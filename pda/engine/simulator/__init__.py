@@ -1,0 +1,23 @@
+"""A model as the engine sees it. ``base`` states the protocol, which ``plain`` and ``live`` implement."""
+
+from typing import Any
+
+from pda.engine.simulator.base import Estimate, Simulator, checked
+from pda.engine.simulator.live import LiveSimulator
+from pda.engine.simulator.plain import PlainSimulator
+from pda.models.couplings.live import LiveModel
+from pda.models.loading import ModelFactory
+from pda.parallel.communicator import ALONE, Communicator
+
+__all__ = ["LiveSimulator", "PlainSimulator", "Simulator", "checked", "simulator_of"]
+
+
+def simulator_of(
+    model: Any,
+    factory: ModelFactory | None = None,
+    estimate: Estimate = None,
+    within: Communicator = ALONE,
+) -> Simulator:
+    if isinstance(model, LiveModel):
+        return LiveSimulator(model, factory, estimate)
+    return PlainSimulator(model, factory, estimate, within)

@@ -1,0 +1,191 @@
+"""The protocol of a model in a run: rows of members in, rows out, with estimated parameters appended."""
+
+from abc import ABCMeta, abstractmethod
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from pda.errors import InputError, suggest
+from pda.filters.base import Filter
+from pda.models.couplings.live import Past, Time, Watching
+from pda.models.description import Description
+from pda.models.driving import Driver
+from pda.models.estimation import Estimated
+from pda.models.loading import ModelFactory
+from pda.numerics.arrays import Floats, Ints
+from pda.observations.readings import Readings
+from pda.parallel.communicator import ALONE, Communicator
+from pda.parallel.groups import Ranks
+from pda.parallel.streams import Streams
+from pda.state.fields import Field
+from pda.state.parameters import Parameter
+
+Estimate = Mapping[str, Parameter | bool] | None
+
+
+class _Choosing(ABCMeta):
+    def __call__(cls, *arguments: Any, **options: Any) -> Any:
+        from pda.engine.simulator import simulator_of
+
+        return (simulator_of if cls is Simulator else super().__call__)(*arguments, **options)
+
+
+class Simulator(metaclass=_Choosing):
+    """``own`` is the model's layout, and ``layout`` has a field for each parameter after it.
+
+    ``estimate`` adds to the model's own ``parameters``; False takes one away, and None takes all away.
+    """
+
+    #: Why a state may not be advanced apart from its member, or over the same time again; empty if it may.
+    why_no_copy = ""
+    #: Whether ``advance`` takes any number of rows.
+    batched = False
+    live: Any = None
+
+    def __init__(self, model: Any, description: Description, factory: ModelFactory | None, estimate: Estimate) -> None:
+        self.model, self.description, self.factory = model, description, factory
+        self.own, self.derived, self.observes = description.layout, dict(description.derived), description.observes
+        wanted = {} if estimate is None else {**description.parameters, **estimate}
+        priors = {name: prior for name, prior in wanted.items() if isinstance(prior, Parameter)}
+        for name in priors:
+            if not self._has_setting(name) or name in self.own.names:
+                hint = suggest(name, self._setting_names() - {name})
+                raise InputError(f"the model has no such setting. {hint}", f"parameters.{name}")
+        self._estimated = Estimated(priors, self.own, self.setting, self._home_of)
+        self.parameters, self.layout = self._estimated.priors, self._estimated.layout
+        self.driver = Driver()
+        self.observable = {**{field.name: field for field in self.own}, **self.derived}
+        bounded = any(field.lower is not None or field.upper is not None for field in self.layout)
+        self.is_constrained = bounded or description.constrains
+
+    # The model's settings, of which some are estimated.
+
+    @abstractmethod
+    def setting(self, name: str) -> Any:
+        """The model's own value of a parameter; None if it has none."""
+
+    @abstractmethod
+    def _has_setting(self, name: str) -> bool: ...
+
+    @abstractmethod
+    def _setting_names(self) -> set[str]: ...
+
+    def _home_of(self, name: str) -> Field | None:
+        """A field with the grid and the units of a setting, if the model says."""
+        return None
+
+    def in_own_units(self, rows: Floats) -> Floats:
+        """Rows that end with the stored parameters, with those as the model takes them."""
+        return self._estimated.in_own_units(rows)
+
+    def parameter_summary(self, latest: Floats, truth: "Simulator | None") -> dict[str, Any]:
+        """``latest`` has two rows, the mean and the spread, that end with the parameters in their own units."""
+        return self._estimated.summary(latest, truth.setting if truth else None)
+
+    def true_parameter_fields(self, truth: "Simulator") -> dict[str, Floats]:
+        names = [name for name, prior in self.parameters.items() if prior.is_field]
+        found = {name: self._estimated.on_grid(name, truth.setting(name)) for name in names}
+        return {name: values for name, values in found.items() if values is not None}
+
+    # Before and after a run.
+
+    @property
+    def can_copy(self) -> bool:
+        return not self.why_no_copy
+
+    def adopt_time(self, time: Time) -> Time:
+        """[time], with the start and the unit of a simulator that has a clock of its own."""
+        return time
+
+    def use_forcing(self, forcing: Any, truth: bool = False) -> None:
+        """Drive the members, or a twin's ``truth``, by this forcing, which may be empty."""
+        self.driver = Driver(forcing, truth)
+        self.driver.check(self.description)
+
+    def check_run(  # noqa: B027
+        self, method: Filter, times: Floats, calibrates: bool = False, speaks: bool = True, dated: bool = False
+    ) -> None:
+        """Refuse a filter, or times, that the model cannot follow."""
+
+    def rows_recorded(self, cycles: int) -> int:
+        """How many earlier rows of each member a run of this length keeps, at most."""
+        return 0
+
+    def identity(self, where: str = "model") -> dict[str, Any]:
+        """What the model says that a restart must find unchanged, by dotted key."""
+        found = self.description.identity() if self.description.identity else {}
+        return {f"{where}.{key}": str(value) for key, value in found.items()} if isinstance(found, Mapping) else {}
+
+    def close(self) -> None:  # noqa: B027
+        """End whatever the model has started."""
+
+    # The first members, and the forecast.
+
+    def initial(self, rows: Floats, members: Ints, streams: Streams) -> None:
+        """Fill ``rows`` with the initial states of these members."""
+        self.draw_parameters(rows, members, streams)
+        self.draw_states(rows, members, streams)
+
+    def draw_parameters(self, rows: Floats, members: Ints, streams: Streams) -> None:
+        self._estimated.draw(rows, members, streams)
+
+    @abstractmethod
+    def draw_states(self, rows: Floats, members: Ints, streams: Streams) -> None:
+        """Fill the model's own columns of ``rows``, which hold their parameters."""
+
+    def begin(self, record: dict[str, Floats], rows: Floats, comm: Communicator = ALONE) -> list[Past]:
+        """Collective, before each advance: each row's ``past``, which ``record`` keeps; none with no hidden state."""
+        return []
+
+    def catch_up(self, row: Floats, past: Past, watching: Watching) -> None:  # noqa: B027
+        """Bring a member's hidden state to this rank, with a time limit ``watching`` each step of that."""
+
+    def advance(
+        self, rows: Floats, members: Ints, start: float, end: float, streams: Streams, past: Past | None = None
+    ) -> None:
+        """Advance ``rows`` in place: any number if ``batched``, else one. They are intact if the model raises.
+
+        ``members`` are those whose noise and forcing the rows get.
+        """
+        self._advance_states(rows, members, start, end, streams, past)
+        if self.parameters:
+            self._estimated.drift(rows[0], members[0], end - start, streams)
+
+    @abstractmethod
+    def _advance_states(
+        self, rows: Floats, members: Ints, start: float, end: float, streams: Streams, past: Past | None
+    ) -> None: ...
+
+    @abstractmethod
+    def advance_truth(
+        self, state: Floats, start: float, end: float, streams: Streams, memory: dict[str, Floats], ranks: Ranks
+    ) -> None:
+        """Collective: the last group of ranks advances its state (1, n) in place. ``memory`` has its record."""
+
+    # Functions of a state. The description says which of them the model has.
+
+    def constrain(self, states: Floats) -> None:
+        self.layout.clip(states)
+
+    def observe(self, states: Floats, readings: Readings) -> Floats:
+        raise InputError(f"{self.description.title} has no method observe(self, state, readings).", "model.name")
+
+    def derive(self, states: Floats, name: str) -> Floats:
+        mend = "has `derived`, and no method derive(self, state, name); add it."
+        raise InputError(f"{self.description.title} {mend}", "model.name")
+
+    def jacobian(self, state: Floats, start: float, end: float) -> Floats | None:
+        return None
+
+
+def checked(result: Any, shape: tuple[int, ...], method: str) -> Floats:
+    """What a model's method returned, as an array, if it has the right shape."""
+    if result is None:
+        raise InputError(f"the model's {method} returned None; it must return an array of shape {shape}.")
+    array = np.asarray(result)
+    if array.dtype.kind not in "fiub":
+        raise InputError(f"the model's {method} returned values of type {array.dtype}; they must be real numbers.")
+    if array.shape != shape and not (array.ndim == 0 and shape == (1,)):
+        raise InputError(f"the model's {method} returned the shape {array.shape}; it must be {shape}.")
+    return array.reshape(shape)

@@ -1,0 +1,102 @@
+"""A live model: each member is an instance of a simulator, which keeps state that it does not show."""
+
+import logging
+from typing import Any
+
+import numpy as np
+
+from pda.engine.simulator.base import Estimate, Simulator
+from pda.errors import InputError
+from pda.filters.base import Filter
+from pda.filters.free import FreeRun
+from pda.models.couplings.live import RECORD, Instances, LiveModel, Past, Time, Watching
+from pda.models.description import describe
+from pda.models.loading import ModelFactory
+from pda.numerics.arrays import Floats, Ints
+from pda.parallel.communicator import ALONE, Communicator
+from pda.parallel.groups import Ranks
+from pda.parallel.streams import Streams
+from pda.state.fields import Field
+
+log = logging.getLogger("pda")
+
+
+class LiveSimulator(Simulator):
+    """``instances`` are those of this rank."""
+
+    model: LiveModel
+    why_no_copy = "a live simulator keeps hidden state and its clock only goes forward, so its state cannot be copied."
+
+    def __init__(
+        self,
+        model: LiveModel,
+        factory: ModelFactory | None = None,
+        estimate: Estimate = None,
+    ) -> None:
+        super().__init__(model, describe(model, is_live=True), factory, estimate)
+        self.live = self.instances = Instances(model, self._estimated, self.own.size)
+
+    def setting(self, name: str) -> Any:
+        return self.model.setting(name)
+
+    def _has_setting(self, name: str) -> bool:
+        return self.setting(name) is not None
+
+    def _setting_names(self) -> set[str]:
+        return set(self.model.setting_names())
+
+    def _home_of(self, name: str) -> Field | None:
+        return self.model.home_of(name)
+
+    def adopt_time(self, time: Time) -> Time:
+        return self.model.adopt_time(time)
+
+    def check_run(
+        self, method: Filter, times: Floats, calibrates: bool = False, speaks: bool = True, dated: bool = False
+    ) -> None:
+        if not method.follows_members:
+            raise InputError(
+                f"this filter, as it is set, repeats forecasts or mixes members, but {self.why_no_copy} Use enkf, "
+                "etkf, letkf or sir, with no rotation.",
+                "filter.name",
+            )
+        self.model.check_times(times, self.layout.size, dated)
+        if self.instances.read_at_start and not calibrates and speaks and not isinstance(method, FreeRun):
+            log.warning(
+                f"The simulator reads {', '.join(self.instances.read_at_start)} only at its start, so every analysis "
+                "starts it again and replays the run so far. [calibration] costs far less on a long record."
+            )
+
+    def rows_recorded(self, cycles: int) -> int:
+        return cycles if self.model.replays else 0
+
+    def close(self) -> None:
+        self.instances.close()
+        self.model.close()
+
+    def draw_states(self, rows: Floats, members: Ints, streams: Streams) -> None:
+        for row, member in zip(rows, members, strict=True):
+            rng = streams.generator("initial", member)
+            row[: self.own.size] = self.model.initial(rng, self.instances.first_state(row))
+
+    def begin(self, record: dict[str, Floats], rows: Floats, comm: Communicator = ALONE) -> list[Past]:
+        return self.instances.begin(record, rows, comm)
+
+    def catch_up(self, row: Floats, past: Past, watching: Watching) -> None:
+        self.instances.catch_up(row, past, self.driver, watching)
+
+    def _advance_states(
+        self, rows: Floats, members: Ints, start: float, end: float, streams: Streams, past: Past | None
+    ) -> None:
+        if past is None:
+            raise InputError(self.why_no_copy, "model.name")
+        self.instances.advance(rows[0], past, int(members[0]), start, end, self.driver)
+
+    def advance_truth(
+        self, state: Floats, start: float, end: float, streams: Streams, memory: dict[str, Floats], ranks: Ranks
+    ) -> None:
+        last, record = ranks.across.size - 1, {name: rows for name, rows in memory.items() if name.startswith(RECORD)}
+        with ranks.world.together():
+            if ranks.across.rank == last and end != start:
+                self.advance(state, np.zeros(1, dtype=int), start, end, streams, *self.begin(record, state))
+        memory.update(ranks.across.broadcast(record, last))
