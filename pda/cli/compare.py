@@ -113,8 +113,10 @@ def _claim(out: Path | None, overwrite: bool, held: ExitStack) -> Path:
 
 
 def _set_aside(cases: "list[Case]") -> Iterator[str]:
+    from pda.filters.registry import stored_abilities
+
     for name, keys in {case.settings.get("filter.name"): case.set_aside for case in cases}.items():
-        if keys and name != "none":
+        if keys and not stored_abilities({"name": name}).open_loop:
             yield f"{name} runs without {', '.join(f'filter.{key}' for key in keys)}, which it does not have."
 
 

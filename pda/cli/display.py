@@ -11,6 +11,7 @@ from typing import Any, Self
 from pda.config.build import Configured
 from pda.config.memory import size_in_words
 from pda.errors import InputError
+from pda.filters.registry import stored_abilities
 from pda.report.outcome import Result
 
 _LINE_SECONDS = 30.0  # plain progress: a line for each tenth of the run, and at least this often
@@ -57,12 +58,12 @@ class Display(logging.Handler):
         if self._chatty:
             print(printable(text), flush=True)
 
-    def show_progress(self, name: str, done: int, planned: int, time: float) -> None:
+    def show_progress(self, label: str, done: int, planned: int, time: float) -> None:
         if not self._chatty:
             return
-        now, label = monotonic(), "free run" if name == "none" else name
-        if name != self._name:
-            self._name, self._tenth, self._shown = name, 10 * done // planned, now
+        now = monotonic()
+        if label != self._name:
+            self._name, self._tenth, self._shown = label, 10 * done // planned, now
             self._marks.clear()
             self._start_bar(label, done, planned)
             return
@@ -168,8 +169,9 @@ def _print_scores(summary: dict[str, Any]) -> None:
     add("state, against the truth")
     for name in summary["fields"] if len(summary["fields"]) > 1 else ():
         add(f"  {name}", "fields", name)
+    open_loop = stored_abilities({"name": summary["filter"]}).open_loop
     for kind in ("assimilated", "withheld"):
-        add("not withheld" if (kind, summary["filter"]) == ("assimilated", "none") else kind, kind)
+        add("not withheld" if open_loop and kind == "assimilated" else kind, kind)
         for name, scores in list(summary["stations"].items())[:_STATIONS_SHOWN]:
             if scores["withheld"] == (kind == "withheld"):
                 add(f"  {name}", "stations", name)

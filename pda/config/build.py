@@ -18,7 +18,8 @@ from pda.engine.simulator import Simulator
 from pda.errors import InputError, suggest
 from pda.filters.base import Filter, Problem
 from pda.filters.free import FreeRun
-from pda.filters.registry import build_filter, learns, takes_riders
+from pda.filters.needs import require
+from pda.filters.registry import build_filter
 from pda.forcing import read_forcing
 from pda.io.npy import read_matrix
 from pda.models.loading import ModelFactory
@@ -58,7 +59,9 @@ def build(document: Document, settings: Experiment, ranks: Ranks, closing: ExitS
         settings = settings.model_copy(update={"time": simulator.adopt_time(settings.time)})
         observer = Observer(simulator, options, ranks.within)
         members_file, members = _members(settings, simulator)
-        _check_choices(settings, simulator, method)
+        _check_choices(settings, simulator)
+        for feature in (name for name in ("smoother", "calibration") if vars(settings)[name] is not None):
+            require(feature, method.abilities, plain(settings.filter["name"]))
     _check_parts(simulator, ranks)
     lag = settings.smoother.lag if settings.smoother else 0
     copies = (2 * lag + 2 if lag else 1) + (settings.forecast is not None) + options.asynchronous
@@ -89,7 +92,10 @@ def build(document: Document, settings: Experiment, ranks: Ranks, closing: ExitS
             truth.use_forcing(forcing, truth=True)
         calibrates, dated = settings.calibration is not None, source.clock.origin is not None
         simulator.check_run(method, source.times, calibrates, world.is_root, dated)
-        _check_timed(settings, source, method)
+        if options.asynchronous or source.spans:
+            require(
+                "asynchronous" if options.asynchronous else "span", method.abilities, plain(settings.filter["name"])
+            )
         method.check(problem)
     copies += simulator.rows_recorded(len(source.times))
     memory = bytes_per_rank(sized(source.most), method.workspace(problem), copies)
@@ -109,7 +115,7 @@ def build(document: Document, settings: Experiment, ranks: Ranks, closing: ExitS
         members_origin=settings.ensemble.file or "the model's initial",
         scored_after=source.clock.start + (twin.burn_in + 1e-9 * twin.every if twin else 0),
         lag=lag,
-        calibrations=settings.calibration.iterations if settings.calibration and name != "none" else 0,
+        calibrations=settings.calibration.iterations if settings.calibration and not method.abilities.open_loop else 0,
         monitor=settings.monitor,
         failures=settings.failures,
         leads=leads,
@@ -215,7 +221,7 @@ def _members(settings: Experiment, simulator: Simulator) -> tuple[Floats | None,
     return members, len(members)
 
 
-def _check_choices(settings: Experiment, simulator: Simulator, method: Filter) -> None:
+def _check_choices(settings: Experiment, simulator: Simulator) -> None:
     for name in settings.output.fields or ():
         if name not in simulator.layout.names:
             raise InputError(
@@ -224,29 +230,6 @@ def _check_choices(settings: Experiment, simulator: Simulator, method: Filter) -
     for name in settings.parameters.keys() - simulator.parameters.keys():
         if name not in getattr(simulator.model, "parameters", ()):
             raise InputError("the model does not estimate this, so it cannot be turned off.", f"parameters.{name}")
-    for table, can in (("smoother", takes_riders(method)), ("calibration", method.stateless)):
-        if getattr(settings, table) is not None and not can:
-            raise InputError(
-                f"{settings.filter['name']!r} keeps an estimate of its own beside the members, so it cannot "
-                "update the past. Use enkf, etkf or letkf.",
-                table,
-            )
-
-
-def _check_timed(settings: Experiment, source: Source, method: Filter) -> None:
-    options, name = settings.observations, plain(settings.filter["name"])
-    if (options.asynchronous or source.spans) and not takes_riders(method):
-        raise InputError(
-            f"{name!r} predicts readings from the state at the analysis alone, so it cannot take them over time. "
-            "Use auto, etkf, letkf or a particle filter.",
-            "observations.asynchronous" if options.asynchronous else "observations.span",
-        )
-    if settings.calibration and learns(method):
-        raise InputError(
-            f"{name!r}, as it is set, learns from cycle to cycle, and a calibration has none. Use etkf or letkf, "
-            "without filter.learn.",
-            "calibration",
-        )
 
 
 def _check_parts(simulator: Simulator, ranks: Ranks) -> None:

@@ -21,7 +21,7 @@ from pda.settings import Settings
 from pda.state.fields import Layout
 
 INCREMENT = "monitor/increment"  # in slabs
-_TOTALS, _FIELDS, _BIAS = "monitor/totals", "monitor/fields", "monitor/bias"
+_TOTALS, _FIELDS = "monitor/totals", "monitor/fields"
 _AT_START = "monitor/analyses lost from the start"
 _MAY_SETTLE = " If this ends soon, the filter was only settling from its first members."
 _CAP = 16.0  # on one reading's squared innovation ratio, so that a few outliers raise no alarm
@@ -31,12 +31,16 @@ _SURE = 3.0  # standard errors by which the innovations must pass the threshold
 
 
 class MonitorSettings(Settings):
-    """The [monitor] table; docs/how-to/stability.md describes each key."""
+    """The [monitor] table."""
 
     enabled: bool = True
+    """`false` turns the monitor off."""
     window: int = Key(20, ge=2, le=1_000_000)
+    """Its figures are running means that forget by 1/`window` at each analysis."""
     threshold: float = Key(1.4, gt=1, lt=4)
+    """The innovation ratio past which the filter has diverged."""
     bias_correction: float = Key(0.0, ge=0, le=1)
+    """The rate at which a [drift is learnt](docs/how-to/stability.md#bias-correction)."""
 
     @model_validator(mode="after")
     def _nothing_idle(self) -> Self:
@@ -58,13 +62,14 @@ class Cycle(Protocol):
 
 
 class Monitor:
-    """``layout`` is the model's own, without parameters. All that it remembers is in the cycle's ``memory``.
+    """``layout`` is the model's own, without parameters. All that it remembers is in the cycle's ``memory``,
+    and it changes no member.
 
-    ``is_auto`` says that the filter sets its own inflation and localization, so that no warning asks for those.
+    ``tunes_itself`` says that the filter sets its own inflation and localization, so that no warning asks for those.
     """
 
-    def __init__(self, settings: MonitorSettings, layout: Layout, slabs: Slabs, is_auto: bool = False) -> None:
-        self._settings, self._layout, self._slabs, self._is_auto = settings, layout, slabs, is_auto
+    def __init__(self, settings: MonitorSettings, layout: Layout, slabs: Slabs, tunes_itself: bool = False) -> None:
+        self._settings, self._layout, self._slabs, self._tunes_itself = settings, layout, slabs, tunes_itself
         self._kept = 1 - 1 / settings.window
         self._counts = np.maximum(slabs.cell_counts()[: len(layout.fields)], 1)
 
@@ -88,10 +93,6 @@ class Monitor:
             new_ratios, new_excess = _beside_expected(*readings)
             ratios, excess = kept * ratios + new_ratios, kept * excess + new_excess
         self._add_increment(memory, *state)
-        if self._settings.bias_correction and time > 0:
-            bias = memory.setdefault(_BIAS, np.zeros(self._layout.size))
-            increment = self._slabs.gather(state[0], self._slabs.layout.size)
-            bias -= self._settings.bias_correction * gaps / time * increment[: len(bias)]
 
         step.notes["innovation_ratio"] = ratio = sqrt(ratios / seen) if seen else nan
         step.notes["shadowing_ratio"], field = self._worst(memory[_FIELDS], weight, pairs)
@@ -100,11 +101,19 @@ class Monitor:
                 lost += 1
                 if from_start := lost == count - _SETTLING + 1:
                     memory[_AT_START] = np.array([lost])
-                step.warn("filter divergence", _lost(ratio, self._is_auto) + _MAY_SETTLE * from_start)
+                step.warn("filter divergence", _lost(ratio, self._tunes_itself) + _MAY_SETTLE * from_start)
             if (shadowing := step.notes["shadowing_ratio"]) > 1:
                 sparse += 1
-                step.warn("sparse readings", _sparse(self._layout.names[field], time / gaps, shadowing, self._is_auto))
+                step.warn(
+                    "sparse readings", _sparse(self._layout.names[field], time / gaps, shadowing, self._tunes_itself)
+                )
         memory[_TOTALS][:] = count, weight, pairs, time, gaps, seen, seen_twice, ratios, excess, lost, sparse
+
+    @staticmethod
+    def pace(memory: dict[str, Floats]) -> tuple[float, float]:
+        """The recent gaps between analyses, and the time that they took."""
+        time, gaps = memory[_TOTALS][3:5].tolist()
+        return gaps, time
 
     def _add_increment(self, memory: dict[str, Floats], increment: Floats, forecast: Floats, analysis: Floats) -> None:
         """Products of each increment with the earlier ones estimate ‖b Δt‖², free of the increments' own noise."""
@@ -165,18 +174,10 @@ def _fade_and_add(total: Floats, kept: float, new: Floats) -> None:
         total[j] = kept * total[j] + new[j]
 
 
-def correct_bias(states: Floats, memory: dict[str, Floats], time: float) -> bool:
-    """Take the learnt drift over this much time off rows of states, in place. Whether there is one."""
-    if (bias := memory.get(_BIAS)) is None:
-        return False
-    states[:, : len(bias)] -= time * bias
-    return True
-
-
-def _lost(ratio: float, is_auto: bool) -> str:
+def _lost(ratio: float, tunes_itself: bool) -> str:
     cure = (
         "more members, model noise or more spread on the forcing"
-        if is_auto
+        if tunes_itself
         else 'filter.name = "auto", more inflation or model noise, more members or localization'
     )
     return (
@@ -186,8 +187,8 @@ def _lost(ratio: float, is_auto: bool) -> str:
     )
 
 
-def _sparse(field: str, interval: float, ratio: float, is_auto: bool) -> str:
-    cure = "or more model noise" if is_auto else "more inflation or model noise, or monitor.bias_correction"
+def _sparse(field: str, interval: float, ratio: float, tunes_itself: bool) -> str:
+    cure = "or more model noise" if tunes_itself else "more inflation or model noise, or monitor.bias_correction"
     return (
         f"the readings are too sparse for this model's bias: between two analyses, {interval:.3g} apart, {field!r} "
         f"drifts by {ratio:.1f} times its spread. Use readings at most {interval / ratio:.3g} apart, {cure}."

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from pda.abilities import Abilities
 from pda.diagnostics import coverage, skill
 from pda.diagnostics.coverage import Coverage
 from pda.diagnostics.skill import Skill
@@ -44,6 +45,7 @@ class Evidence:
 
     summary: dict[str, Any]
     experiment: dict[str, Any]
+    abilities: Abilities
     readings: Columns | None = None
     is_learnt: bool = False
     truth: Floats | None = None
@@ -131,7 +133,7 @@ def _saw_its_readings(evidence: Evidence) -> bool:
 
 def _unmeasured(evidence: Evidence) -> str:
     summary = evidence.summary
-    if summary["filter"] == "none" and not evidence.experiment.get("calibration"):
+    if evidence.abilities.open_loop and not evidence.experiment.get("calibration"):
         return "Nothing was assimilated: name a filter in filter.name."
     if not summary["assimilated"]["count"] + summary["withheld"]["count"]:
         return "There were no readings to judge it by: give observations.file."
@@ -214,23 +216,27 @@ def _has_settled(evidence: Evidence) -> bool:
 
 def _advice(evidence: Evidence, verdict: dict[str, Any]) -> Iterator[tuple[str, str]]:
     summary = evidence.summary
-    if summary["filter"] == "none":
+    if evidence.abilities.open_loop:
         return
-    is_auto, is_lost = summary["filter"] == "auto", _is_lost(evidence, verdict)
-    widen = "more members or model noise" if is_auto else 'filter.name = "auto", which learns the spread that is needed'
-    if calibrates := bool(evidence.experiment.get("calibration")):  # auto refuses that
-        widen = "more members, or localization"
+    tunes_itself, is_lost = evidence.abilities.tunes_itself, _is_lost(evidence, verdict)
+    more_spread = (
+        "more members or model noise"
+        if tunes_itself
+        else 'filter.name = "auto", which learns the spread that is needed'
+    )
+    if calibrates := bool(evidence.experiment.get("calibration")):
+        more_spread = "more members, or localization"
     if is_lost:
-        yield "lost", f"The run looks lost: its forecasts miss by far more than it allows for. Try {widen}."
+        yield "lost", f"The run looks lost: its forecasts miss by far more than it allows for. Try {more_spread}."
     elif verdict["spread"] == "narrow" and _has_settled(evidence):
         yield "slow start", "The forecasts missed only at first. Try more spread in the first members."
     elif verdict["spread"] == "narrow":
-        yield "narrow", f"The forecast is too sure of itself. Try {widen}."
+        yield "narrow", f"The forecast is too sure of itself. Try {more_spread}."
     if verdict["skill"] == "harm":
-        cure = "a larger reading error" if is_lost else widen
+        cure = "a larger reading error" if is_lost else more_spread
         yield "harm", f"The readings made the forecast worse. Check their places, units and datums, and try {cure}."
     elif verdict["skill"] == "none" and not is_lost:
-        more = "a longer record, or more stations" + ("" if is_auto or calibrates else ', or filter.name = "auto"')
+        more = "a longer record, or more stations" + ("" if tunes_itself or calibrates else ', or filter.name = "auto"')
         yield "no gain", f"The readings did not clearly help. Try {more}."
     if factor := verdict["error_overstated"]:
         text = f"The readings' stated error is at least {factor:.2g} times their scatter from one to the next."
@@ -244,5 +250,5 @@ def _advice(evidence: Evidence, verdict: dict[str, Any]) -> Iterator[tuple[str, 
     for name, found in (summary.get("clipping") or {}).items():
         if abs(share := found["by_clipping"] or 0) > _CLIPPED:
             text = f"Clipping {name} at its bounds {'added' if share > 0 else 'removed'} {abs(share):.1%} of its total."
-            cure = "less inflation" if summary["filter"] == "quantile" else 'filter.name = "quantile"'
+            cure = "less inflation" if evidence.abilities.keeps_bounds else 'filter.name = "quantile"'
             yield "clipping", f"{text} Try {cure}."

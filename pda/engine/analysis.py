@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pda.engine.riders import Riders, riding
+from pda.engine.augmentation import Augmentation, augmented
 from pda.errors import InputError, RunError
 from pda.filters.base import Filter, Step
 from pda.numerics.arrays import Floats, Ints
@@ -26,14 +26,14 @@ def analyse(
     batches: Sequence[Batch],
     step: Step,
     constrain: Callable[[Floats], None] | None,
-    riders: Riders | None = None,
+    augmentation: Augmentation | None = None,
 ) -> None:
     """Collective: condition the members on the batches, in place, and bring them within their bounds.
 
     The batches come from a ``Comparison``, which does the quality control. Inflation is the filter's.
     """
-    if riders:
-        with riding(ensemble, riders) as joined:
+    if augmentation:
+        with augmented(ensemble, augmentation) as joined:
             method.assimilate(joined, batches, step)
     else:
         method.assimilate(ensemble, batches, step)
@@ -50,11 +50,14 @@ class Moment:
     ensemble: Ensemble
     step: Step
 
+    def forecast(self) -> None:
+        """The members are the user's forecast already; the filter adds its own part, such as the model's error."""
+        if not (self.method.abilities.works_offline and self.step.memory):
+            self.method.start(self.ensemble, self.step.stage("start"))
+        self.method.forecast(self.ensemble, self.step)
+
     def analyse(self, batches: Sequence[Batch]) -> None:
         method, ensemble, step = self.method, self.ensemble, self.step
-        if not (method.stateless and step.memory):
-            method.start(ensemble, step.stage("start"))
-        method.forecast(ensemble, step)
         analyse(method, ensemble, batches, step, step.model.constrain)
         with ensemble.ranks.world.together():  # a failed update spoils a value in all members, so one will do
             if not (is_finite(ensemble.local[:1]) and np.isfinite(ensemble.weights).all()):
@@ -73,7 +76,7 @@ def moment(method: Filter, ensemble: Ensemble, learnt: Learnt, seed: int, elapse
     for message in step.warnings.values() if ensemble.ranks.world.is_root else ():
         log.warning(message)
     learnt.cycle, learnt.weights, learnt.memory = learnt.cycle + 1, ensemble.weights, memory
-    kept = sorted(ensemble.attached) if method.stateless else []
+    kept = sorted(ensemble.attached) if method.abilities.works_offline else []
     learnt.attached = {name: ensemble.alongside(ensemble.attached[name]).gather() for name in kept}
 
 

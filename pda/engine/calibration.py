@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from pda.engine.analysis import analyse
+from pda.engine.augmentation import PREDICTED, for_readings, from_first, to_first
 from pda.engine.readings.sampling import Sampler
-from pda.engine.riders import PREDICTED, for_readings, from_first, to_first
 from pda.engine.setup import Setup
 from pda.engine.unassimilated import unassimilated
 from pda.filters.base import Step
@@ -41,15 +41,15 @@ def calibrate(setup: Setup, ensemble: Ensemble, first: Step, sampler: Sampler, i
         return
     ensemble.weights = running.weights
     ensemble.attached[PREDICTED] = np.hstack([running.attached.pop(f"{PREDICTED}/{n + 1}") for n in range(len(found))])
-    riders = {PREDICTED: (for_readings("readings_", sum(map(len, found)), ensemble.within),)}
+    augmentation = {PREDICTED: (for_readings("readings_", sum(map(len, found)), ensemble.within),)}
     batches = [batch.tempered(1 / setup.calibrations) for batch in _record(found, ensemble, setup.observer.batch_size)]
     step = replace(step, elapsed=(last - first.end) / setup.calibrations)
-    analyse(setup.filter, ensemble, batches, step, setup.simulator.constrain, riders)
+    analyse(setup.filter, ensemble, batches, step, setup.simulator.constrain, augmentation)
     del ensemble.attached[PREDICTED]
 
 
 def _record(found: list[Batch], ensemble: Ensemble, batch_size: int | None) -> Iterator[Batch]:
-    """All cycles' readings, whitened, and predicted by the columns that ride after the state."""
+    """All cycles' readings, whitened, and predicted by the columns that augment the state."""
     values = np.concatenate([batch.errors.whiten(batch.values) for batch in found])
     positions = np.concatenate([batch.positions for batch in found])
     heights = None if found[0].heights is None else np.concatenate([batch.heights for batch in found])

@@ -1,7 +1,7 @@
-"""The one forecast-analysis cycle, for every filter and every model."""
+"""The one cycle, for every filter and every model: forecast, compare, analyse, record."""
 
 from collections import defaultdict
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from time import perf_counter
 from typing import Any
 
@@ -9,22 +9,36 @@ import numpy as np
 
 from pda.diagnostics.monitor import Monitor
 from pda.engine.analysis import analyse
+from pda.engine.augmentation import AugmentedModel
+from pda.engine.bias import learn_bias
 from pda.engine.forecast import Forecaster
 from pda.engine.leads.hindcasts import Hindcasts
 from pda.engine.readings.comparison import Comparison
-from pda.engine.readings.sampling import Sampled, Sampler
+from pda.engine.readings.sampling import Route, Sampled, Sampler
 from pda.engine.readings.twin import TRUTH
 from pda.engine.record.clipping import Clipping
 from pda.engine.record.progress import Progress
 from pda.engine.record.recorder import Estimate, Recorder
 from pda.engine.record.scoring import Scorer
-from pda.engine.riders import Carrying, Smoother
 from pda.engine.setup import Setup
+from pda.engine.smoother import Smoother
 from pda.filters.base import Step
 from pda.numerics.arrays import Floats
 from pda.parallel.allocator import make_room_for
 from pda.parallel.ensemble import Ensemble
 from pda.parallel.streams import Streams
+
+
+@dataclass(eq=False, slots=True)
+class Cycle:
+    """What one cycle has found so far. ``sample`` stands for the filter's estimate, and ``row`` has its diagnostics."""
+
+    step: Step
+    compared: Comparison
+    sample: Ensemble
+    forecast: Estimate
+    analysis: Estimate
+    row: dict[str, Any]
 
 
 class Cycler:
@@ -45,41 +59,81 @@ class Cycler:
         self.seconds = defaultdict(float, progress.seconds)
         self._assimilates = not setup.is_free and not setup.calibrations
         watched = setup.monitor.enabled and self._assimilates
-        is_auto = setup.filter_name == "auto"
-        self.monitor = Monitor(setup.monitor, simulator.own, ensemble.slabs, is_auto) if watched else None
+        tunes_itself, self._weighs = setup.filter.abilities.tunes_itself, setup.filter.abilities.weighs
+        self.monitor = Monitor(setup.monitor, simulator.own, ensemble.slabs, tunes_itself) if watched else None
         self._clock = perf_counter()
 
     def cycle(self) -> None:
-        setup, ensemble, method = self.setup, self.ensemble, self.setup.filter
-        make_room_for(8 * ensemble.layout.size)  # a forecast needs whole members
-        step = self.step(float(setup.source.times[self.progress.cycles]))
-        readings = setup.source.readings(step)
+        make_room_for(8 * self.ensemble.layout.size)  # a forecast needs whole members
+        step = self.step(float(self.setup.source.times[self.progress.cycles]))
+        route = self._forecast(step)
+        cycle = self._compare(step, route)
+        if len(cycle.compared.used) and self._assimilates:
+            self._analyse(cycle, route.sampled)
+        self._record(cycle)
+        self.progress.time, self.progress.cycles = step.end, step.cycle + 1
+
+    def _forecast(self, step: Step) -> Route:
+        source = self.setup.source
+        route = self.sampler.route(self.ensemble, step, source.readings(step), source.begun(step.cycle))
         self.lap("readings")
-        sampled = self.sampler.forecast(method.forecast, ensemble, step, readings, setup.source.begun(step.cycle))
+        for leg in route:
+            self.setup.filter.forecast(self.ensemble, leg)
         self.lap("forecast")
+        return route
 
-        sample = method.sample(ensemble, step)
-        forecast = analysis = self.recorder.estimate(sample, step.cycle, step.end, "forecast")
-        compared = Comparison(setup.observer, readings, sample, step, method, sampled)
-        row: dict[str, Any] = {"readings_used": 0, **self.scorer.innovations(compared, sample)}
-        if len(compared.used) and self._assimilates:
-            self.lap("diagnostics")
-            self._analyse(compared, sampled, step)
-            self.lap("analysis")
-            sample = method.sample(ensemble, step)
-            analysis = self.recorder.estimate(sample, step.cycle, step.end, "analysis")
-            compared.score_analysis(sample, (ensemble.slabs, analysis.moments))
-            row["readings_used"] = len(compared.used)
-            self._watch(step, compared, forecast, analysis)
+    def _compare(self, step: Step, route: Route) -> Cycle:
+        setup = self.setup
+        sample = setup.filter.sample(self.ensemble, step)
+        forecast = self.recorder.estimate(sample, step.cycle, step.end, "forecast")
+        compared = Comparison(setup.observer, route.readings, sample, step, setup.filter, route.sampled)
+        row = {"readings_used": 0, **self.scorer.innovations(compared, sample)}
+        self.lap("diagnostics")
+        return Cycle(step, compared, sample, forecast, forecast, row)
 
+    def _analyse(self, cycle: Cycle, sampled: Sampled | None) -> None:
+        ensemble, smoother, method, step = self.ensemble, self.smoother, self.setup.filter, cycle.step
+        further = {**(sampled.augmentation if sampled else {}), **(smoother.augmentation(ensemble) if smoother else {})}
+        if further and method.abilities.reruns_model:
+            legs = sampled.legs if sampled else None
+            step = replace(step, model=AugmentedModel(step.model, ensemble.layout, further, legs))
+        constrain = self.clipping.constrain if self.clipping else None
+        analyse(method, ensemble, cycle.compared.batches(), step, constrain, further)
+        if smoother:
+            smoother.constrain(ensemble, self.setup.simulator.constrain)
+        self.progress.last_analysis = step.end
+        self.lap("analysis")
+        cycle.sample = method.sample(ensemble, cycle.step)
+        cycle.analysis = self.recorder.estimate(cycle.sample, step.cycle, step.end, "analysis")
+        cycle.compared.score_analysis(cycle.sample, (ensemble.slabs, cycle.analysis.moments))
+        cycle.row["readings_used"] = len(cycle.compared.used)
+        self._watch(cycle.step, cycle.compared, cycle.forecast, cycle.analysis)
+        if self.setup.monitor.bias_correction:
+            self._learn_bias(cycle)
+
+    def _record(self, cycle: Cycle) -> None:
+        recorder, step, compared, row = self.recorder, cycle.step, cycle.compared, cycle.row
         if self.hindcasts:
             self.lap("diagnostics")
-            self.recorder.add_leads(self.hindcasts.after(compared, ensemble, sample, step))
+            recorder.add_leads(self.hindcasts.after(compared, self.ensemble, cycle.sample, step))
             self.lap("leads")
-        row.update({"effective_size": sample.effective_size, **step.notes, "failed_members": self.take_news(step)})
-        row.update(self.scorer.count(step, row, compared, forecast, analysis, self.memory.get(TRUTH)))
-        self._record(step, row, compared, forecast, analysis)
-        self.progress.time, self.progress.cycles = step.end, step.cycle + 1
+        row.update(
+            {"effective_size": cycle.sample.effective_size, **step.notes, "failed_members": self.take_news(step)}
+        )
+        row.update(self.scorer.count(step, row, compared, cycle.forecast, cycle.analysis, self.memory.get(TRUTH)))
+        if self._weighs:
+            row["weight"] = self.ensemble.weights.copy()
+        recorder.add_diagnostics(step.cycle, step.end, row)
+        recorder.add_forcing(step.cycle, step.start, step.end)
+        recorder.add_readings(step.cycle, compared.readings, compared.live, compared.scores, compared.learnt_errors)
+        if recorder.stores(step.cycle):
+            recorder.add_estimate("forecast", step.cycle, step.end, cycle.forecast)
+            recorder.add_estimate("analysis", step.cycle, step.end, cycle.analysis)
+            if TRUTH in self.memory:
+                recorder.add_truth(step.cycle, step.end, self.memory[TRUTH])
+        if self.smoother:
+            self.record_smoothed(step.cycle, step.cycle, youngest=self.smoother.lag)
+            self.smoother.remember(self.ensemble)
         self.lap("diagnostics")
 
     def step(self, end: float) -> Step:
@@ -109,17 +163,6 @@ class Cycler:
         self.progress.add_failures(failures.values(), step.end, speaks)
         return len(failures)
 
-    def _analyse(self, compared: Comparison, sampled: Sampled | None, step: Step) -> None:
-        ensemble, smoother, clipping = self.ensemble, self.smoother, self.clipping
-        riders = {**(sampled.riders if sampled else {}), **(smoother.riders(ensemble) if smoother else {})}
-        if riders and not self.setup.filter.stateless:
-            again = sampled.again if sampled else None
-            step = replace(step, model=Carrying(step.model, ensemble.layout, riders, again))
-        analyse(self.setup.filter, ensemble, compared.batches(), step, clipping.constrain if clipping else None, riders)
-        if smoother:
-            smoother.constrain(ensemble, self.setup.simulator.constrain)
-        self.progress.last_analysis = step.end
-
     def _watch(self, step: Step, compared: Comparison, forecast: Estimate, analysis: Estimate) -> None:
         """Look for what an analysis may have done wrong."""
         idle = not np.count_nonzero(compared.scores[1])
@@ -139,23 +182,12 @@ class Cycler:
             misses = (compared.values[columns] - mean, spread, compared.believed[columns])
             self.monitor.update(step, misses, (analysis.mean - forecast.mean, forecast.spread, analysis.spread))
 
-    def _record(
-        self, step: Step, row: dict[str, Any], compared: Comparison, forecast: Estimate, analysis: Estimate
-    ) -> None:
-        recorder = self.recorder
-        if self.setup.filter.weighs:
-            row["weight"] = self.ensemble.weights.copy()
-        recorder.add_diagnostics(step.cycle, step.end, row)
-        recorder.add_forcing(step.cycle, step.start, step.end)
-        recorder.add_readings(step.cycle, compared.readings, compared.live, compared.scores, compared.learnt_errors)
-        if recorder.stores(step.cycle):
-            recorder.add_estimate("forecast", step.cycle, step.end, forecast)
-            recorder.add_estimate("analysis", step.cycle, step.end, analysis)
-            if TRUTH in self.memory:
-                recorder.add_truth(step.cycle, step.end, self.memory[TRUTH])
-        if self.smoother:
-            self.record_smoothed(step.cycle, step.cycle, youngest=self.smoother.lag)
-            self.smoother.remember(self.ensemble)
+    def _learn_bias(self, cycle: Cycle) -> None:
+        gaps, time = Monitor.pace(self.memory)
+        if time > 0:
+            slabs, size = self.ensemble.slabs, self.setup.simulator.own.size
+            increment = slabs.gather(cycle.analysis.mean - cycle.forecast.mean, slabs.layout.size)
+            learn_bias(self.memory, self.setup.monitor.bias_correction * gaps / time, increment[:size])
 
     def record_smoothed(self, label: int, now: int, youngest: int = 1) -> None:
         """Store the smoother's states that are ``youngest`` or more cycles older than ``now``, as cycle ``label``."""

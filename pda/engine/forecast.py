@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from pda.diagnostics.monitor import correct_bias
+from pda.engine.bias import remove_bias
 from pda.engine.settings import FailureSettings
 from pda.engine.simulator import Simulator
 from pda.engine.watchdog import MemberTimeout, Watchdog
@@ -60,7 +60,7 @@ class Forecaster:
         if not self._has_advanced:
             self._has_advanced = True
             self._warn_of_unread_forcing(ensemble, step)
-        if correct_bias(ensemble.local, step.memory, step.end - step.start) and self.simulator.is_constrained:
+        if remove_bias(ensemble.local, step.memory, step.end - step.start) and self.simulator.is_constrained:
             with ensemble.ranks.world.together():
                 self.constrain(ensemble.local)
 

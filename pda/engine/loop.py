@@ -18,7 +18,7 @@ _HISTORY_BYTES, _HISTORY_SECONDS = 32e6, 60.0  # rows go to disk when they are t
 
 @dataclass
 class Control:
-    """How a caller follows and stops a run. ``on_cycle`` gets the filter's name, cycles done and planned, and time."""
+    """How a caller follows and stops a run. ``on_cycle`` gets the run's label, cycles done and planned, and time."""
 
     on_cycle: Callable[[str, int, int, float], None] = lambda name, done, planned, time: None
     stop: bool = False
@@ -38,7 +38,7 @@ def start(setup: Setup, to_disk: bool) -> Cycler:
 def run_cycles(cycler: Cycler, store: Store | None, control: Control) -> bool:
     """Whether the run came to its end; if it did not, it has a checkpoint."""
     setup, progress = cycler.setup, cycler.progress
-    planned, name = len(setup.source.times), setup.filter_name
+    planned, name = len(setup.source.times), "free run" if setup.is_free else setup.filter_name
     keeper = store and _Keeper(cycler, store, control)
     control.on_cycle(name, progress.cycles, planned, progress.time)
     cycler.lap(None)

@@ -48,7 +48,7 @@ class Setup:
 
     @property
     def is_free(self) -> bool:
-        return self.filter_name == "none"
+        return self.filter.abilities.open_loop
 
     def seen(self, cycles: int) -> int:
         """How many cycles' readings the run has looked at once it has done this many."""

@@ -7,14 +7,28 @@ ensemble's methods, and every rank makes the same calls in the same order. Whate
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, Protocol
+from typing import TYPE_CHECKING, Any, ClassVar, Protocol
 
+import numpy as np
+
+from pda.abilities import Abilities
 from pda.numerics.arrays import Floats, Ints
 from pda.observations.batch import Batch
 from pda.parallel.ensemble import Ensemble
 from pda.parallel.streams import Streams
 from pda.settings import Settings
 from pda.state.fields import Field, Layout
+
+if TYPE_CHECKING:
+    from pda.filters.localization import Localization
+
+#: Keys of ``ensemble.attached`` that begin so hold a member's lasting model error, and go with it into forecasts.
+MODEL_ERROR = "model error/"
+_USUAL = {
+    "inflation": (1.0, 1.02, 1.05, 1.1, 1.2, 1.4),
+    "jitter": (0.1, 0.3, 0.6, 1.0),
+    "bandwidth": (0.2, 0.4, 0.6, 0.8),
+}
 
 
 class Dynamics(Protocol):
@@ -92,19 +106,32 @@ class Problem:
 class Filter(Settings):
     """The settings and the mathematics of one method. Only ``analyse`` must be written."""
 
-    #: Whether ``analyse`` needs nothing but the members, so that it can work on other states than the model's:
-    #: in a smoother, in ``pda.analyze``, or inside another filter.
-    stateless: ClassVar[bool] = True
-    #: Whether it changes the members' weights, which the result then stores for each cycle.
-    weighs: ClassVar[bool] = False
+    #: What the method can do with its default keys. A stored result is read by this.
+    declared: ClassVar[Abilities] = Abilities()
+
+    @property
+    def abilities(self) -> Abilities:
+        """What it can do as it is set."""
+        return self.declared
 
     @property
     def follows_members(self) -> bool:
-        """Whether each member is advanced once a cycle, and then stays itself or becomes a copy of one other.
+        return self.abilities.follows_members
 
-        A simulator that hides a part of its state needs that.
-        """
-        return self.stateless
+    def why_not_in_blocks(self) -> str | None:
+        """Which of its keys takes that ability away, in words."""
+        return None
+
+    def taper(self) -> "Localization | None":
+        """The localization that its keys set."""
+        return None
+
+    def usual_choices(self) -> dict[str, list[Any]]:
+        """Values to try for the keys that are usually tuned."""
+        choices = {key: list(values) for key, values in _USUAL.items() if key in type(self).model_fields}
+        if (taper := self.taper()) and taper.half_width:
+            choices["localization.half_width"] = [np.multiply(taper.half_width, by).tolist() for by in (0.5, 1, 2)]
+        return choices
 
     def check(self, problem: Problem) -> None:
         """Raise InputError if this filter, as set, cannot work on the problem."""
@@ -118,6 +145,12 @@ class Filter(Settings):
 
     def forecast(self, ensemble: Ensemble, step: Step) -> None:
         """Called in every cycle, also when ``step.start`` equals ``step.end``."""
+        self.propagate(ensemble, step)
+
+    def propagate(self, ensemble: Ensemble, step: Step) -> None:
+        """Advance members, with whatever model error the filter adds. Forecasts at leads call this on copies of the
+        members, so it must leave the arrays in ``step.memory`` as they are.
+        """
         step.model.advance(ensemble, step)
 
     def assimilate(self, ensemble: Ensemble, batches: Sequence[Batch], step: Step) -> None:

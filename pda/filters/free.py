@@ -1,12 +1,15 @@
 """The filter ``none``."""
 
+from pda.abilities import Abilities
 from pda.filters.base import Filter, Problem, Step
 from pda.observations.batch import Batch
 from pda.parallel.ensemble import Ensemble
 
 
 class FreeRun(Filter):
-    """Readings are scored, and change nothing."""
+    """Readings are scored, and change nothing: an open loop."""
+
+    declared = Abilities(open_loop=True, works_offline=True, augments=True)
 
     def workspace(self, problem: Problem) -> float:
         return 0

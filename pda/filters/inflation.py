@@ -54,12 +54,12 @@ def local_reach(
 
 
 def present_fields(ensemble: Ensemble) -> tuple[Field, ...]:
-    """The fields without what rides along after them, such as a smoother's earlier states."""
+    """The fields without those that augment them, such as a smoother's earlier states."""
     layout, within = ensemble.layout, ensemble.within
     if not within.anyone(ensemble.present.stop < ensemble.width):
         return layout.fields
-    rides = within.maximum(*(float(layout.slices[field.name].stop > ensemble.present.stop) for field in layout))
-    return layout.fields[: rides.index(1.0)]
+    augments = within.maximum(*(float(layout.slices[field.name].stop > ensemble.present.stop) for field in layout))
+    return layout.fields[: augments.index(1.0)]
 
 
 def present_reach(ensemble: Ensemble, reach: Reach | None) -> Reach:

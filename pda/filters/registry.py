@@ -1,9 +1,11 @@
 """The filters by name. Each is imported only when it is asked for."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from importlib import import_module
 from typing import Any
 
+from pda.abilities import Abilities
 from pda.errors import InputError, suggest
 from pda.filters.base import Filter
 from pda.settings import validate
@@ -77,18 +79,15 @@ def name_of(method: Filter) -> str:
     return next((name for name, target in FILTERS.items() if target.endswith(f":{type(method).__name__}")), "own")
 
 
-def takes_riders(method: Filter) -> bool:
-    """Whether it updates columns that follow the state's in an analysis. One that is not stateless must say so."""
-    return getattr(method, "takes_riders", method.stateless)
-
-
-def learns(method: Filter) -> bool:
-    return name_of(method) == "auto" or bool(getattr(method, "learn", None))
+def stored_abilities(table: Mapping[str, Any]) -> Abilities:
+    """What the filter of a stored [filter] table could do, as far as a report asks. No user's code is loaded."""
+    declared = _load(table["name"]).declared if table["name"] in FILTERS else Abilities()
+    return replace(declared, localizes="localization" in table)
 
 
 def refuse_learning(method: Filter, where: str) -> None:
     """For a filter inside another, which sees readings that are tempered, made up, or used again."""
-    if learns(method):
+    if method.abilities.learns:
         raise InputError("a filter inside another cannot learn from the readings. Give it fixed settings.", where)
 
 

@@ -11,8 +11,10 @@ from typing import Any
 
 import numpy as np
 
+from pda.abilities import Abilities
 from pda.diagnostics.verdict import judge
 from pda.errors import InputError
+from pda.filters.registry import stored_abilities
 from pda.io.files import open_hdf5, writing
 from pda.numerics.arrays import Floats
 from pda.storage import evidence
@@ -52,9 +54,13 @@ class Run:
     def experiment(self) -> dict[str, Any]:
         return self.attribute("experiment")
 
+    @cached_property
+    def abilities(self) -> Abilities:
+        return stored_abilities(self.experiment["filter"])
+
     @property
     def is_free(self) -> bool:
-        return self.summary["filter"] == "none"
+        return self.abilities.open_loop
 
     @cached_property
     def verdict(self) -> dict[str, Any]:

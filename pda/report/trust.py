@@ -11,7 +11,7 @@ from pda.report.markup import counted, number
 from pda.report.run import USED_FATE, Run
 from pda.storage.evidence import Columns
 
-_WIDEN = 'Try filter.name = "auto", more inflation or model noise, localization, or more members.'
+_MORE_SPREAD = 'Try filter.name = "auto", more inflation or model noise, localization, or more members.'
 
 
 class Level(IntEnum):
@@ -35,15 +35,15 @@ def findings(run: Run) -> list[Finding]:
     return sorted((finding for check in checks for finding in check(run)), key=lambda finding: -finding.level)
 
 
-def _widen(run: Run) -> str:
+def _more_spread(run: Run) -> str:
     stability = run.summary.get("stability") or {}
     if stability.get("settling_analyses") and not stability["diverged_analyses"]:
         return "The misses came at the start: try more spread in the first members."
     if run.experiment.get("calibration"):
         return "Try more members, or localization."
-    if run.summary["filter"] == "auto":
+    if run.abilities.tunes_itself:
         return "Try more members or model noise."
-    return _WIDEN * (not run.is_free)
+    return _MORE_SPREAD * (not run.is_free)
 
 
 def _grade(value: float, doubt: float, bad: float) -> Level:
@@ -75,7 +75,7 @@ def _spread(run: Run) -> Iterator[Finding]:
     subject = f"The analysis of {name}, the worst field in this," if len(ratios) > 1 else "The analysis"
     text = f"{subject} is {number(error)} from the truth (RMS), and its spread claims {number(spread)}. "
     if ratio > 1.5:
-        level, meaning = _grade(ratio, 1.5, 3), "The ensemble is too sure of itself. " + _widen(run)
+        level, meaning = _grade(ratio, 1.5, 3), "The ensemble is too sure of itself. " + _more_spread(run)
     elif ratio < 1 / 3:
         level, meaning = Level.DOUBT, "The ensemble is much less sure than it could be. Try less inflation or noise."
     else:
@@ -92,18 +92,18 @@ def _chi_square(run: Run) -> Iterator[Finding]:
     scaled = _standardized(run)
     apart = float(np.mean(scaled**2)) if len(scaled) else chi2
     if chi2 > max(2, chance) and 1 / 3 < apart <= 2:
-        level = Level.GOOD if run.is_free or "localization" in run.experiment["filter"] else Level.DOUBT
+        level = Level.GOOD if run.is_free or run.abilities.localizes else Level.DOUBT
         text = f"Reading by reading, χ² is {number(apart)}, where 1 is expected. Taken together it is {number(chi2)}: "
         text += "the spread has the right size, but too few members or patterns to span the misfits. "
         text += "Try localization, or more members." * (level == Level.DOUBT)
-    elif chi2 > max(2, chance) and run.summary["filter"] == "morphing":
+    elif chi2 > max(2, chance) and run.abilities.moves_features:
         level = Level.DOUBT
         text = f"χ² is {number(chi2)} a reading, where 1 is expected. It compares cell by cell, so a sharp front that "
         text += "is slightly out of place makes it large. Judge this filter by where the fronts lie."
     elif chi2 > max(2, chance):
         level = _grade(chi2, 2, max(5, 2 * chance))
         text += "further from the forecast than its spread and their errors allow. Check their errors and units. "
-        text += _widen(run)
+        text += _more_spread(run)
     elif chi2 < min(1 / 3, chance**-2):
         level = Level.DOUBT
         text += "much closer to the forecast than claimed: try smaller errors, or less inflation or model noise."
@@ -154,7 +154,8 @@ def _drift(run: Run) -> Iterator[Finding]:
     early, late = float(np.median(chi2[:third])), float(np.median(chi2[-third:]))
     level = _grade(late, 2, 5) if late > 2 * early else Level.GOOD
     text = f"The typical χ² is {number(early)} in the first third of the run and {number(late)} in the last: "
-    text += f"the forecast is {'not ' * (level == Level.GOOD)}losing the readings. {_widen(run) * (level > Level.GOOD)}"
+    text += f"the forecast is {'not ' * (level == Level.GOOD)}losing the readings. "
+    text += _more_spread(run) * (level > Level.GOOD)
     yield Finding(level, "Drift", text)
     scaled = _standardized(run)
     if len(scaled) >= 12 and abs(bias := float(scaled.mean())) > max(0.5, 3 / len(scaled) ** 0.5):
@@ -190,7 +191,7 @@ def _stability(run: Run) -> Iterator[Finding]:
     count, lost, sparse = found["analyses"], found["diverged_analyses"], found["sparse_analyses"]
     text = f"In {lost:,} of {count:,} analyses the monitor found the filter losing track, and in {sparse:,} the "
     text += "readings too sparse for the model's drift."
-    text += f" {_widen(run)}" if lost else " Try readings closer in time, or monitor.bias_correction."
+    text += f" {_more_spread(run)}" if lost else " Try readings closer in time, or monitor.bias_correction."
     if not lost + sparse:
         text = "The monitor never found the filter losing track, nor the readings too sparse for the model's drift."
     yield Finding(max(_grade(lost / count, 0, 0.5), _grade(sparse / count, 0, 1)), "Stability", text)

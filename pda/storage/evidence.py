@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from pda.diagnostics.verdict import Evidence
+from pda.filters.registry import stored_abilities
 from pda.numerics.arrays import Floats
 from pda.observations.readings import Fate
 from pda.storage.slabs import every
@@ -57,7 +58,7 @@ def gather(summary: dict[str, Any], experiment: dict[str, Any], record: Any, fre
     readings = _readings(summary, record, free if is_paired else None, first)
     is_learnt = record.get("observations/learnt_error") is not None
     shrinkage = dict(_shrinkage(summary, experiment, record))
-    return Evidence(summary, experiment, readings, is_learnt, truth, shrinkage)
+    return Evidence(summary, experiment, stored_abilities(experiment["filter"]), readings, is_learnt, truth, shrinkage)
 
 
 def _times_match(record: Any, other: Any, path: str) -> bool:

@@ -1,13 +1,13 @@
-"""Checking the plain arrays of an analysis, and making a batch of its readings."""
+"""Checking the plain arrays of an analysis, and reading them as a run's observer would."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pda.engine.analysis import NoDynamics, Still, is_finite  # noqa: F401
+from pda.engine.analysis import Still, is_finite
 from pda.engine.readings.observer import Observer
 from pda.engine.simulator import Simulator, checked
 from pda.errors import InputError, RunError
@@ -22,18 +22,26 @@ from pda.parallel.communicator import ALONE
 from pda.parallel.matrix import shares
 from pda.state.fields import Field
 
+Operator: TypeAlias = Ints | tuple[Callable[[Floats], Floats], Any]
+"""The indices that h picks; or else h on rows of states, and its derivative if that is known."""
 
-class ArrayReadings:
-    """Readings of a state of these fields. Indices and places are read by the same operators as in a run."""
+
+class ArrayObserver(Observer):
+    """The observer of a state of these fields, whose h and R come with each call of ``read``.
+
+    Indices and places are read by the same operators as in a run.
+    """
 
     def __init__(self, fields: Sequence[Field]) -> None:
-        self._simulator = Simulator(Still(list(fields)))
-        self._observer = Observer(self._simulator, ObservationSettings.model_construct(), ALONE)
+        super().__init__(Simulator(Still(list(fields))), ObservationSettings.model_construct(), ALONE)
         self.layout = self._simulator.own
+        self._operator: Operator | None = None
+        self._errors: ErrorCovariance = Diagonal(np.empty(0))
+        self._is_placed = False
 
-    def batch(
+    def read(
         self, values: ArrayLike, error: Any, covariance: Any, h: Any, places: Any, variables: Any, stations: Any
-    ) -> tuple[Batch, int]:
+    ) -> tuple[Readings, int]:
         """The readings that are not missing, and how many more were left out for lying outside the domain."""
         layout, given = self.layout, np.atleast_1d(_numbers(values, "values", (0, 1)))
         if np.isinf(given).any():
@@ -47,22 +55,28 @@ class ArrayReadings:
         if interpolates:
             readings = place(readings, layout, self._simulator.observable)
         kept = np.flatnonzero(readings.fate == Fate.USED)
-        outside, errors = (
-            np.count_nonzero(readings.fate == Fate.OUTSIDE_DOMAIN),
-            _errors(error, covariance, count, kept),
-        )
-        readings = replace(readings if len(kept) == count else readings[kept], error=errors.std)
-        operator = None if interpolates else _operator(h, count, kept, layout.size)
+        outside = int(np.count_nonzero(readings.fate == Fate.OUTSIDE_DOMAIN))
+        self._errors, self._is_placed = _errors(error, covariance, count, kept), places is not None and not interpolates
+        self._operator = None if interpolates else _operator(h, count, kept, layout.size)
+        return replace(readings if len(kept) == count else readings[kept], error=self._errors.std), outside
+
+    def batch(self, readings: Readings, rows: Ints, correlated: bool = True) -> Batch:
+        """Of all the readings that ``read`` gave: arrays have no quality control that would leave one out."""
+        operator, layout = self._operator, self.layout
         if isinstance(operator, tuple):
-            batch = Batch(readings.value, errors, operator[0], linearize=operator[1], readings=readings)
+            batch = Batch(readings.value, self._errors, operator[0], linearize=operator[1], readings=readings)
             codes, names = kinds(readings, layout)
             batch = replace(batch, kinds=codes, kind_names=names)
         else:
             indexed = readings if operator is None else replace(readings, index=operator)
-            batch = replace(self._observer.batch(indexed, np.arange(len(kept))), errors=errors)
-        if isinstance(operator, tuple) or (places is not None and not interpolates):
+            batch = replace(super().batch(indexed, rows), errors=self._errors)
+        if isinstance(operator, tuple) or self._is_placed:
             batch = replace(batch, positions=positions(readings, layout), heights=heights(readings, layout), cache={})
-        return batch, int(outside)
+        return batch
+
+    @property
+    def has_correlated_errors(self) -> bool:
+        return not self._errors.diagonal
 
     def _coordinates(self, places: Any, count: int) -> dict[str, Any]:
         if places is None:
@@ -120,9 +134,7 @@ def checked_weights(given: ArrayLike, size: int) -> Floats:
     return weights / weights.sum()
 
 
-def _operator(h: Any, count: int, kept: Ints, size: int) -> Ints | tuple[Callable[[Floats], Floats], Any]:
-    """The indices that h picks; or else h on rows of states, and its derivative if that is known."""
-
+def _operator(h: Any, count: int, kept: Ints, size: int) -> Operator:
     def by_member(function: Callable[[Floats], Floats]) -> Callable[[Floats], Floats]:
         def observe(states: Floats) -> Floats:
             rows = [checked(function(state.copy()), (count,), "h")[kept] for state in states]

@@ -11,7 +11,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pda.engine.analysis import moment
+from pda.engine.readings.comparison import Comparison
 from pda.errors import InputError
+from pda.filters import tables
 from pda.filters.base import Problem
 from pda.filters.registry import build_filter
 from pda.numerics.arrays import Floats
@@ -23,7 +25,7 @@ from pda.settings import plain
 from pda.state.fields import Field
 from pda.state.geometry import Geometry
 from pda.storage.learnt import Learnt
-from pda.workflows.arrays import ArrayReadings, checked_members, checked_size, checked_weights
+from pda.workflows.arrays import ArrayObserver, checked_members, checked_size, checked_weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,9 +56,9 @@ class Assimilator:
         if fields is not None and (grid is not None or not all(isinstance(field, Field) for field in fields)):
             raise InputError("give either grid, or fields as a list of pda.Field, each with its own grid.")
         self._method, self._name = build_filter({"name": filter, **settings}), Path(str(plain(filter))).name
-        self._timed, self._seed = "inflation_interval" in settings, seed
+        self._timed, self._seed = tables.needs_elapsed_time(settings), seed
         self._world = ALONE if comm is None else Communicator.of(comm)
-        self._grid, self._readings = grid, None if fields is None else ArrayReadings(fields)
+        self._grid, self._observer = grid, None if fields is None else ArrayObserver(fields)
         self._learnt = Learnt()
 
     def analyze(
@@ -86,22 +88,25 @@ class Assimilator:
                 if (elapsed is None and self._timed) or not 0 <= (elapsed or 0) < np.inf:
                     raise InputError("give the time since the last analysis, as a number from 0.", "elapsed")
                 local = checked_members(members, in_place)
-                self._readings = self._readings or ArrayReadings([Field("state", self._grid, local.shape[1])])
-                layout = self._readings.layout
+                self._observer = self._observer or ArrayObserver([Field("state", self._grid, local.shape[1])])
+                layout = self._observer.layout
                 if local.shape[1] != layout.size:
                     raise InputError(f"a member has {local.shape[1]} values, and the state {layout.size}.")
-                batch, outside = self._readings.batch(values, error, covariance, h, positions, variables, stations)
+                readings, outside = self._observer.read(values, error, covariance, h, positions, variables, stations)
             size = checked_size(private.allgather(local.shape))
             learnt.claim(filter=self._name, members=size, values=layout.size)
             ensemble = Ensemble(local, size, layout, Ranks(private, private))
-            method.check(Problem(layout, size, len(batch), private.size, correlated=not batch.errors.diagonal))
+            correlated = self._observer.has_correlated_errors
+            method.check(Problem(layout, size, len(readings), private.size, correlated=correlated))
             with moment(method, ensemble, learnt, self._seed, elapsed or 0.0) as now:
                 if weights is not None:
                     ensemble.weights = checked_weights(weights, size)
                 if outside:
                     now.step.warn("outside", f"{outside:,} reading(s) lie outside the domain, and are skipped.")
-                if len(batch):
-                    now.analyse([batch])
+                if len(readings):
+                    now.forecast()
+                    compared = Comparison(self._observer, readings, ensemble, now.step, method, scored=False)
+                    now.analyse(compared.batches())
             if ensemble.local is not local:
                 local[...] = ensemble.local
             return Analysis(local, ensemble.weights.copy())
@@ -149,8 +154,7 @@ def analyze(
     arguments. With ``in_place``, ``members`` (float64, C order) is updated, and no copy is made.
     """
     once = Assimilator(filter, grid=grid, seed=seed, comm=comm, **settings)
-    if "inflation_interval" in settings:
-        raise InputError("no time passes in a single analysis; give inflation alone.", "inflation_interval")
+    tables.refuse_elapsed_time(settings, "no time passes in a single analysis; give inflation alone.", where="")
     once._learnt.cycle = cycle
     given = {"covariance": covariance, "positions": positions, "weights": weights, "in_place": in_place}
     return once.analyze(members, values, error, h, **given)

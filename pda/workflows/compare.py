@@ -12,7 +12,8 @@ from pda.config.build import Configured, read_settings
 from pda.config.document import Document, split_key
 from pda.engine.loop import Control
 from pda.errors import InputError, suggest
-from pda.filters.registry import keys_of
+from pda.filters.registry import keys_of, stored_abilities
+from pda.filters.tables import DEFAULT
 from pda.numerics.arrays import Floats
 from pda.observations.readings import Fate
 from pda.parallel.communicator import Communicator, describe
@@ -49,7 +50,7 @@ def plan(document: Document, varied: Mapping[str, Sequence[Any]], seeds: int) ->
     for key in varied:
         if reason := _FIXED.get(split_key(key)[0]):
             raise InputError(reason, key)
-    named = [_filter_table(document).get("name", "etkf"), *varied[_NAME]] if _NAME in varied else []
+    named = [_filter_table(document).get("name", DEFAULT), *varied[_NAME]] if _NAME in varied else []
     optional = {key for name in named for key in keys_of(name) or ()}
     cases: dict[str, Case] = {}
     for values in product(*varied.values()):
@@ -176,7 +177,7 @@ def _judge(case: int, seed: int, result: Result, score: str, divergence: float) 
 
 def _divergence(result: Result, limit: float) -> str:
     """Why a filter counts as lost: at the end it is far more wrong than it claims. Empty if it is not."""
-    if result.summary["filter"] == "none" or not result.summary["assimilated"]["count"]:
+    if stored_abilities({"name": result.summary["filter"]}).open_loop or not result.summary["assimilated"]["count"]:
         return ""
     with np.errstate(all="ignore"):
         if result.summary.get("analysis_rmse") is None:

@@ -22,11 +22,6 @@ from pda.workflows.run import prepared, run_in_memory
 _LEAN = {"output.fields": [], "output.free_run": False, "output.readings": True, "forecast": None}
 _FEWEST_STATIONS, _FEWEST_CYCLES = 3, 10
 _PARTS = (0.1, 0.7)  # of the cycles: the filter settles in the first part, the second chooses, and the last scores
-_USUAL: dict[str, list[Any]] = {
-    "inflation": [1.0, 1.02, 1.05, 1.1, 1.2, 1.4],
-    "jitter": [0.1, 0.3, 0.6, 1.0],
-    "bandwidth": [0.2, 0.4, 0.6, 0.8],
-}
 _FIXED = ("observations.withhold", "observations.file", "time.", "twin.")
 
 
@@ -50,10 +45,7 @@ class Tuning:
 
 def usual_choices(setup: Configured) -> dict[str, list[Any]]:
     """What is tried where the user names nothing."""
-    method = setup.filter
-    varied = {f"filter.{key}": values for key, values in _USUAL.items() if key in type(method).model_fields}
-    if width := getattr(getattr(method, "localization", None), "half_width", None):
-        varied["filter.localization.half_width"] = [np.multiply(width, factor).tolist() for factor in (0.5, 1, 2)]
+    varied = {f"filter.{key}": values for key, values in setup.filter.usual_choices().items()}
     if not varied:
         raise InputError(f"{setup.filter_name} has no setting that is usually tuned. Name some with --vary KEY=A,B.")
     return varied

@@ -13,7 +13,7 @@ from pda.engine.readings.sampling import OPEN, Sampler
 from pda.engine.setup import Setup
 from pda.engine.unassimilated import unassimilated
 from pda.errors import RunError
-from pda.filters.base import Step
+from pda.filters.base import MODEL_ERROR, Step
 from pda.numerics.arrays import Bools, Floats
 from pda.observations.fingerprints import of_series
 from pda.observations.quadrature import slack
@@ -42,7 +42,8 @@ class Hindcasts:
 
         def copied(stage: str) -> tuple[Ensemble, Step]:
             members = estimate.like(estimate.local.copy())
-            members.attached = {OPEN: ensemble.attached[OPEN].copy()} if OPEN in ensemble.attached else {}
+            kept = (key for key in ensemble.attached if key == OPEN or key.startswith(MODEL_ERROR))
+            members.attached = {key: ensemble.attached[key].copy() for key in kept}
             streams = step.streams.under(f"{stage} {step.streams.cycle}")
             return members, Step(streams, self.forecaster, step.cycle, step.end, step.end, memory=step.memory)
 
@@ -66,7 +67,7 @@ class Hindcasts:
 
         tables, found = [], []
         cycles = range(first.cycle + 1, self._plan.looks_to(first.cycle))
-        for readings, compare in unassimilated(self._setup, members, first, cycles, self._sampler):
+        for readings, compare in unassimilated(self._setup, members, first, cycles, self._sampler, model_error=True):
             found.append(np.full((len(_SCORES), len(readings)), np.nan))
             if due(readings.time)[1].any() and len((compared := compare()).live):
                 readings, found[-1][:3, compared.live] = compared.readings, compared.scores[:3]

@@ -38,8 +38,9 @@ def outlook(setup: Setup, plan: LeadPlan, members: Ensemble, step: Step, sampler
     for number, time in enumerate(times.tolist()):
         step = replace(step, streams=step.streams.at(number), cycle=number, start=step.end, end=time)
         own, later = table[number * count : (number + 1) * count], table[(number + 1) * count :]
-        sampled = sampler.forecast(step.model.advance, members, step, own, later[begun(later, time)])
-        compared = Comparison(setup.observer, own, members, step, setup.filter, sampled)
+        for leg in (route := sampler.route(members, step, own, later[begun(later, time)])):
+            setup.filter.propagate(members, leg)
+        compared = Comparison(setup.observer, own, members, step, setup.filter, route.sampled)
         found = np.full((2 + len(quantiles) + len(marks), count), np.nan)
         if len(compared.live):
             found[:, compared.live] = _described(compared.predicted, members.weights, quantiles, marks[:, 1])

@@ -31,6 +31,8 @@ class Comparison:
     own units. ``gaussian`` has the same predictions, and ``values`` and ``errors`` the readings, as a filter takes
     them; ``believed`` are the errors once the filter has had its say. ``used`` are the rows to assimilate, which
     passed the innovation check, and ``columns`` their place among the live ones.
+
+    Without ``scored``, nothing is predicted unless the choice of readings or their errors depend on it.
     """
 
     def __init__(
@@ -41,6 +43,7 @@ class Comparison:
         step: Step,
         method: Filter,
         sampled: Sampled | None = None,
+        scored: bool = True,
     ) -> None:
         self.readings, self._observer, self._sampled, self._time = readings, observer, sampled, step.end
         self.mixed = bool(np.count_nonzero(readings.fate))  # false if all are simply to be used
@@ -51,11 +54,12 @@ class Comparison:
         if not len(self.live):
             return
         self._all = observer.batch(readings, self.live, correlated=False)
-        self.predicted = self.gaussian = self._predict(forecast)
         self.values, self.errors = self._all.values, self._all.errors.std
         self._logged: Bools | None = None
         self._as_given = observer.is_gaussian and not readings.has("censored")
-        self._score(forecast.weights, step, method)
+        if scored or not self._as_given or observer.quality.max_innovation is not None:
+            self.predicted = self.gaussian = self._predict(forecast)
+            self._score(forecast.weights, step, method)
         if observer.quality.max_innovation is not None:
             far = far_from_forecast(observer.quality, self.values, self.believed, *self.moments)
             far &= readings.fate[self.live] == Fate.USED
@@ -130,11 +134,11 @@ class Comparison:
         if self._as_given:
             same = len(rows) == len(self.live) and not observer.is_correlated
             batch = self._all if same else observer.batch(readings, rows)
-            return self._sampled.on_riders(batch, rows) if self._sampled else batch
+            return self._sampled.on_augmented(batch, rows) if self._sampled else batch
         values, errors = readings.value.copy(), readings.error.copy()
         values[self.live], errors[self.live] = self.values, self.errors
         batch = observer.batch(replace(readings, value=values, error=errors), rows)
-        batch = self._sampled.on_riders(batch, rows) if self._sampled else batch
+        batch = self._sampled.on_augmented(batch, rows) if self._sampled else batch
         columns, observe, chosen = np.searchsorted(self.live, rows), batch.observe, observer.distributions
         if batch.errors.diagonal and (readings.has("censored") or chosen.names.intersection(COUNTS)):
             limits, stated = (column[columns] for column in self._stated)

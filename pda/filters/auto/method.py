@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pda.abilities import Abilities
 from pda.filters.auto import tuning
 from pda.filters.auto.related import analyse_related
 from pda.filters.auto.values import Groups
@@ -22,6 +23,8 @@ class Auto(Filter):
 
     The update is localized by distance where both ends have a place, and else by correlation. It has no keys.
     """
+
+    declared = Abilities(works_offline=True, augments=True, is_kalman=True, learns=True, tunes_itself=True)
 
     def check(self, problem: Problem) -> None:
         tuning.check(problem, "filter.name")

@@ -2,13 +2,15 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
+from dataclasses import replace
 from typing import Any, Literal, Self
 
 from pydantic import Field as Key
 from pydantic import NonNegativeFloat, PositiveFloat, field_validator, model_validator
 
+from pda.abilities import Abilities
 from pda.errors import InputError, RunError, suggest
-from pda.filters import inflation as widening
+from pda.filters import inflation
 from pda.filters.base import Filter, Problem, Step
 from pda.filters.kalman.parts.reshaping import apply_reshaped, draw_rotation
 from pda.filters.kalman.parts.update import Update, apply, update_of
@@ -32,20 +34,35 @@ _SET_BY_LEARNING = (
 
 
 class KalmanFilter(Filter):
-    """docs/reference/kalman-filters.md describes each key. A method adds its own, and writes ``analyse``.
+    """A method adds its own, and writes ``analyse``.
 
     Where it has the key ``localization``, state that no reading reaches is not inflated.
     """
 
+    declared = Abilities(works_offline=True, augments=True, is_kalman=True)
+
     inflation: PositiveFloat | Literal["adaptive"] = 1.0
+    """Multiplicative posterior inflation: multiplies the anomalies after the analysis, and so the covariance by its
+    square. `"adaptive"` finds a prior inflation from the readings, and stores it as `diagnostics/inflation`."""
     inflation_interval: PositiveFloat | None = None
+    """Makes a fixed `inflation`, and the additive variance, amounts per this much time instead of per analysis."""
     relaxation: float = Key(0.0, ge=0, le=2)
+    """Relaxation to prior spread (RTPS): takes each value's spread this share of the way back to the forecast's."""
     additive_inflation: NonNegativeFloat | dict[str, NonNegativeFloat] = 0.0
+    """The standard deviation of added noise, which keeps the mean: one number for all fields and parameters, or a table
+    such as `{ depth = 0.01 }`."""
     additive_length: NonNegativeFloat = 0.0
+    """That noise's correlation length, in metres on a sphere; 0 is white noise."""
     additive_vertical: NonNegativeFloat | None = None
+    """The same along z; 0 makes levels independent. Default: [from the
+    length](docs/reference/grids.md#smooth-random-fields)."""
     rotate: bool = False
+    """Mixes the members by a random rotation that keeps their mean and covariance."""
     regularization: Regularization | None = None
+    """A [penalty on gradients](docs/reference/wildfire.md#the-two-stage-filter), before or after the readings."""
     learn: tuple[Literal["localization", "spread", "errors"], ...] | None = None
+    """What the filter [finds from the readings](docs/reference/kalman-filters.md#learning-in-place-of-tuning): its
+    localization, its inflation, and the observation errors."""
 
     @model_validator(mode="before")
     @classmethod
@@ -78,7 +95,7 @@ class KalmanFilter(Filter):
 
     @model_validator(mode="after")
     def _learnt_or_set(self) -> Self:
-        if self.learn and not self.stateless:
+        if self.learn and not self.declared.works_offline:
             raise InputError("only a filter that needs nothing but its members can learn, such as letkf.", _LEARN)
         if self.learns("localization") and "localization" not in type(self).model_fields:
             raise InputError("this filter has no localization to learn. Use letkf, ensrf, enkf or denkf.", _LEARN)
@@ -91,8 +108,25 @@ class KalmanFilter(Filter):
         return part in (self.learn or ())
 
     @property
-    def follows_members(self) -> bool:
-        return self.stateless and not self.rotate
+    def abilities(self) -> Abilities:
+        return replace(
+            self.declared,
+            in_blocks=self.declared.in_blocks and not self.why_not_in_blocks(),
+            learns=bool(self.learn),
+            mixes_members=self.declared.mixes_members or self.rotate,
+            localizes=bool(self.taper()) or self.learns("localization"),
+        )
+
+    def why_not_in_blocks(self) -> str | None:
+        reasons = {
+            "a tapered gain joins all readings in one system, unlike letkf": self.taper()
+            and not self.declared.localizes,
+            "adaptive inflation changes the members before they are read": self.inflation == "adaptive",
+            "filter.additive_inflation draws noise for whole fields": self.additive_inflation,
+            "filter.regularization joins neighbouring values": self.regularization,
+            "filter.learn judges all readings and values together": self.learn,
+        }
+        return next((reason for reason, holds in reasons.items() if holds), None)
 
     def check(self, problem: Problem) -> None:
         layout = problem.layout
@@ -107,7 +141,7 @@ class KalmanFilter(Filter):
         self._smoothness().check(noisy, "filter.additive_length", "filter.additive_vertical")
         if self.regularization:
             self.regularization.check(problem)
-        if localization := self._localization():
+        if localization := self.taper():
             localization.check(problem)
         if self.learn:
             _tuning().check(problem, _LEARN)
@@ -129,10 +163,10 @@ class KalmanFilter(Filter):
         if self.learn:
             return self._assimilate_learning(self.learn, ensemble, batches, step)
         watch, adapts = Watch(ensemble, step), self.inflation == "adaptive"
-        local = widening.local_reach(self._localization(), ensemble, batches, graded=adapts)
+        local = inflation.local_reach(self.taper(), ensemble, batches, graded=adapts)
         if adapts:
             step.notes["inflation"] = self.adaptive_factor(ensemble, batches, step)
-            widening.inflate_within(ensemble, step.notes["inflation"], local)
+            inflation.inflate_within(ensemble, step.notes["inflation"], local)
         relaxation = (self.relaxation, ensemble.mean_and_spread()[1]) if self.relaxation else None
         last = self._analyses(ensemble, batches, step)
         rotation = draw_rotation(ensemble, step) if self.rotate else None
@@ -143,16 +177,16 @@ class KalmanFilter(Filter):
             share = self._intervals(step) ** 0.5
             spreads = {name: share * spread for name, spread in self._additive_spreads(ensemble.layout).items()}
             if any(spreads.values()):
-                reach = widening.present_reach(ensemble, local)
-                widening.add_noise(ensemble, spreads, self._smoothness(), reach, step)
+                reach = inflation.present_reach(ensemble, local)
+                inflation.add_noise(ensemble, spreads, self._smoothness(), reach, step)
 
     def _assimilate_learning(
         self, parts: Sequence[str], ensemble: Ensemble, batches: Sequence[Batch], step: Step
     ) -> None:
         tuned = _tuning().Tuning(ensemble, batches, step, parts)
-        method = self._with(tuned.localization or self._localization())
+        method = self._with(tuned.localization or self.taper())
         method.assimilate(ensemble, tuned.batches, step)
-        tuned.widen(widening.local_reach(method._localization(), ensemble, tuned.batches))
+        tuned.widen(inflation.local_reach(method.taper(), ensemble, tuned.batches))
 
     def _with(self, localization: Localization | None) -> Self:
         """This filter with nothing left to learn."""
@@ -176,14 +210,14 @@ class KalmanFilter(Filter):
                 update = None
         return update
 
-    def _localization(self) -> Localization | None:
+    def taper(self) -> Localization | None:
         return vars(self).get("localization")
 
     def adaptive_factor(self, ensemble: Ensemble, batches: Sequence[Batch], step: Step) -> float:
         """What multiplies the anomalies before this analysis."""
-        if self._localization():
-            return widening.learnt_factor(ensemble, batches, step)
-        return widening.finite_size_factor(ensemble, batches)
+        if self.taper():
+            return inflation.learnt_factor(ensemble, batches, step)
+        return inflation.finite_size_factor(ensemble, batches)
 
     def inflation_factor(self, step: Step) -> float:
         """What multiplies the anomalies after this analysis."""

@@ -1,5 +1,6 @@
 """The deterministic ensemble Kalman filter of Sakov and Oke (2008)."""
 
+from pda.abilities import Abilities
 from pda.filters.base import Problem, Step
 from pda.filters.kalman.base import KalmanFilter
 from pda.filters.kalman.parts.update import Update, gain_workspace, nearby, one_pass
@@ -18,7 +19,10 @@ class DEnKF(KalmanFilter):
     That leaves the Kalman filter's covariance plus ¼ K H P Hᵀ Kᵀ, so it errs on the side of too much spread.
     """
 
+    declared = Abilities(works_offline=True, augments=True, is_kalman=True, in_blocks=True)
+
     localization: Localization | None = None
+    """[Tapers](docs/reference/localization.md) the covariances, entry by entry."""
 
     def workspace(self, problem: Problem) -> float:
         return super().workspace(problem) + (gain_workspace(problem) if self.localization else 0)

@@ -1,11 +1,11 @@
 """The extended Kalman filter, a baseline for small states."""
 
 from collections.abc import Sequence
-from typing import ClassVar
 
 import numpy as np
 from pydantic import Field as Key
 
+from pda.abilities import Abilities
 from pda.filters.base import Problem, Step
 from pda.filters.estimate import FRESH, rewound
 from pda.filters.hybrid import ModelError, Static
@@ -28,10 +28,13 @@ class EKF(KalmanFilter):
     A derivative that the model does not give is a forward difference, of ``difference_step`` times a field's size.
     """
 
-    stateless: ClassVar[bool] = False
+    declared = Abilities(reruns_model=True, mixes_members=True)
 
     model_error: ModelError | None = None
+    """The [model error covariance Q](docs/reference/variational-filters.md#hybrid-covariance-and-model-error)."""
     difference_step: float = Key(1e-6, ge=1e-12, le=1)
+    """The step of forward differences, as a share of each field's size. They are used for a model with no
+    [`jacobian`](docs/how-to/models.md), and for an h with no sparse derivative."""
 
     def check(self, problem: Problem) -> None:
         super().check(problem)

@@ -4,6 +4,7 @@ from typing import Literal
 
 import numpy as np
 
+from pda.abilities import Abilities
 from pda.errors import InputError
 from pda.filters.base import Problem, Step
 from pda.filters.hybrid import Hybrid
@@ -30,9 +31,17 @@ class EnKF(KalmanFilter):
     takes the perturbations' sample covariance for R and a pseudo-inverse.
     """
 
+    declared = Abilities(works_offline=True, augments=True, is_kalman=True, in_blocks=True)
+
     localization: Localization | None = None
+    """[Tapers](docs/reference/localization.md) the covariances, entry by entry."""
     solver: Literal["auto", "cholesky", "woodbury", "svd"] = "auto"
+    """`"cholesky"` solves the m×m system and `"woodbury"` the N×N one, each up to 20,000 rows. `"auto"` takes the
+    smaller, and is the only choice under localization. `"svd"` takes a pseudo-inverse, with the perturbations' sample
+    covariance for R; it loses spread when m ≥ N, and warns."""
     hybrid: Hybrid | None = None
+    """A [hybrid covariance](docs/reference/variational-filters.md#hybrid-covariance-and-model-error), β B₀ + (1 − β)
+    XᵀX, in the gain."""
 
     def check(self, problem: Problem) -> None:
         super().check(problem)
@@ -49,6 +58,9 @@ class EnKF(KalmanFilter):
                 f'{self.solver!r} would factor a matrix of {size} rows; the limit is {DENSE_LIMIT}. Use "auto".',
                 "filter.solver",
             )
+
+    def why_not_in_blocks(self) -> str | None:
+        return "filter.hybrid reads the whole state's covariance" if self.hybrid else super().why_not_in_blocks()
 
     def workspace(self, problem: Problem) -> float:
         size = {"cholesky": problem.readings, "woodbury": problem.members}.get(self.solver, 0)

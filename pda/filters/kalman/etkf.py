@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pda.abilities import Abilities
 from pda.filters.base import Step
 from pda.filters.kalman.base import KalmanFilter
 from pda.filters.kalman.parts.update import Update, one_pass
@@ -20,6 +21,8 @@ class ETKF(KalmanFilter):
 
     Bishop, Etherton and Majumdar (2001), in the symmetric form of Hunt, Kostelich and Szunyogh (2007).
     """
+
+    declared = Abilities(works_offline=True, augments=True, is_kalman=True, in_blocks=True)
 
     @one_pass
     def analyse(self, ensemble: Ensemble, batch: Batch, step: Step) -> Update:

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from pda.abilities import Abilities
 from pda.errors import InputError
 from pda.filters.base import Problem, Step
 from pda.filters.kalman.base import KalmanFilter
@@ -28,7 +29,10 @@ class LETKF(KalmanFilter):
     Values with no place, such as parameters, get the global ETKF's.
     """
 
+    declared = Abilities(works_offline=True, augments=True, is_kalman=True, in_blocks=True, localizes=True)
+
     localization: Localization | None = None
+    """[Tapers](docs/reference/localization.md) R⁻¹ in each local domain. Required, unless it is learnt."""
 
     def check(self, problem: Problem) -> None:
         if self.localization is None and not self.learns("localization"):

@@ -3,12 +3,13 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from math import hypot
-from typing import Any, ClassVar, Literal
+from typing import Any, Literal
 
 import numpy as np
 from pydantic import Field as Key
 from pydantic import NonNegativeFloat, PositiveFloat, field_validator
 
+from pda.abilities import Abilities
 from pda.errors import InputError, suggest
 from pda.filters.base import Filter, Problem, Step
 from pda.filters.morphing.frame import Frame, RegistrationSettings, frame_layout
@@ -32,21 +33,37 @@ class Morphing(Filter):
 
     The ``inner`` filter works on (T, v + r), and the members are then warped back. An image is registered too,
     and observes T, r and ∇T = 0. Stations are predicted after warping back, in ``iterations`` tempered steps.
-    docs/reference/wildfire.md describes each key.
     """
 
-    stateless: ClassVar[bool] = False
+    declared = Abilities(mixes_members=True, moves_features=True)
 
     inner: Filter = Key(default_factory=lambda: build_filter({"name": "enkf"}))
+    """Any filter that needs only the members, with its own keys. Inflation goes here, and acts on positions too.
+    Default: `enkf`."""
     field: str | None = None
+    """The state or derived field that is registered; it has no levels. Fields with levels move along with it, and a
+    model with a `pda.Mesh` is refused. Default: the image's, or the first on a regular grid."""
     data: Literal["auto", "image", "stations"] = "auto"
+    """With `"auto"`, readings of one field that lie at most 4 cells apart on average are an image, and all others are
+    stations."""
     position_error: PositiveFloat | None = None
+    """The standard deviation of the image's T. Default: one cell."""
     model_position_error: NonNegativeFloat = 0.0
+    """An error of position b that no member shows, for images. The inner filter takes √(b² + σ²) for the position error
+    σ, and each T then moves b²/(b² + σ²) of the way to the image's. Set it to the size of the forecast's misses when a
+    real fire does what no member can."""
     residual_error: NonNegativeFloat | None = None
+    """The standard deviation of the image's r, beside the readings' own errors. Default: 1/10 of the template's
+    range."""
     gradient_error: PositiveFloat = 1.0
+    """The standard deviation of ∇T = 0."""
     independent_readings: PositiveFloat = 25.0
+    """Errors of registration are far from independent. Each of the three groups T, r and ∇T weighs as much as this many
+    readings, however fine the grid is."""
     iterations: int = Key(default=8, ge=1, le=1000)
+    """The number of steps for stations."""
     registration: RegistrationSettings = RegistrationSettings.model_construct()
+    """The settings of the [registration](docs/reference/wildfire.md#registration)."""
 
     @field_validator("inner", mode="before")
     @classmethod
@@ -57,7 +74,7 @@ class Morphing(Filter):
             if table["name"] == "enkf_sis":  # the paper's ratio is zero once a feature has moved past every member's
                 table.setdefault("density_ratio", "gaussian_tails")
         inner = table if isinstance(table, Filter) else build_filter(table, _INNER)
-        if not inner.stateless:
+        if not inner.abilities.works_offline:
             raise InputError(
                 "this filter needs more than the members, so it cannot work on their warps. "
                 "Use enkf, etkf, letkf or enkf_sis.",
@@ -67,8 +84,8 @@ class Morphing(Filter):
         return inner
 
     @property
-    def weighs(self) -> bool:  # type: ignore[override]
-        return self.inner.weighs
+    def abilities(self) -> Abilities:
+        return replace(self.declared, weighs=self.inner.abilities.weighs)
 
     def check(self, problem: Problem) -> None:
         grid = self._registered(problem.layout, problem.derived, None).grid

@@ -1,12 +1,14 @@
 """The predictor-corrector filter of Mandel and Beezley, "Predictor-corrector and morphing ensemble filters"."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from math import isqrt, log
-from typing import Any, ClassVar, Literal, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 from pydantic import Field, PositiveInt, field_validator, model_validator
 
+from pda.abilities import Abilities
 from pda.errors import InputError
 from pda.filters.base import Filter, Problem, Step
 from pda.filters.particle.base import ParticleFilter
@@ -35,17 +37,29 @@ class EnKFSIS(ParticleFilter):
     the forecast's members. ``"gaussian_tails"`` estimates only how far each density departs from its Gaussian fit.
     """
 
-    weighs: ClassVar[bool] = True
+    declared = Abilities(works_offline=True, augments=True, weighs=True)
 
     resampling: Scheme = "systematic"
+    """The resampling scheme."""
     resample_below: Share = 0.0
+    """Resamples when the effective sample size is at most this share of N."""
     predictor: Filter = Field(default_factory=lambda: build_filter({"name": "enkf"}))
+    """`enkf`, `etkf`, `denkf`, `ensrf` or `letkf`, as a name or a table with that filter's keys. Default: `enkf`."""
     density_ratio: Literal["neighbours", "gaussian_tails"] = "neighbours"
+    """The paper's estimate from nearest neighbours, or [one with Gaussian
+    tails](docs/reference/particle-filters.md#enkf_sis)."""
     neighbours: PositiveInt | None = None
+    """The ball about a member reaches this many other proposed members. Default: √N."""
     norm: Literal["euclidean", "sobolev"] = "euclidean"
+    """The distance between members. `"sobolev"` works on regular grids, level by level. Each field is scaled to a total
+    variance of 1."""
     smoothness: float | None = Field(None, gt=0, le=8)
+    """The Sobolev norm multiplies the wavenumber k by k to this power. Default: 1."""
     basis: Basis | None = None
+    """That of the Sobolev norm: `"sine"` is for a field that is 0 at its ends. A periodic axis takes Fourier modes.
+    Default: `"cosine"`."""
     jitter: float = Field(0.0, ge=0, le=100)
+    """As for `sir`."""
 
     _resampling_is_used = model_validator(mode="after")(resampling_is_used)
 
@@ -55,7 +69,7 @@ class EnKFSIS(ParticleFilter):
         if isinstance(table, str | dict):
             table = {"name": table} if isinstance(table, str) else {"name": "enkf", **table}
         predictor = table if isinstance(table, Filter) else build_filter(table, _PREDICTOR)
-        if predictor.weighs or not predictor.stateless or name_of(predictor) in ("none", "local_pf"):
+        if not predictor.abilities.is_kalman:
             raise InputError(
                 "the predictor must be a Kalman filter that needs only the members: enkf, etkf, denkf, ensrf or letkf.",
                 f"{_PREDICTOR}.name",
@@ -71,8 +85,8 @@ class EnKFSIS(ParticleFilter):
         return self
 
     @property
-    def follows_members(self) -> bool:
-        return self.predictor.follows_members
+    def abilities(self) -> Abilities:
+        return replace(self.declared, mixes_members=self.predictor.abilities.mixes_members)
 
     def check(self, problem: Problem) -> None:
         super().check(problem)

@@ -1,11 +1,11 @@
 """A Gaussian kernel on each member: between the particle filter and the ensemble Kalman filter."""
 
 from math import log, pi, sqrt
-from typing import ClassVar
 
 import numpy as np
 from pydantic import Field, model_validator
 
+from pda.abilities import Abilities
 from pda.filters.base import Filter, Problem, Step
 from pda.filters.particle.parts.bandwidth import automatic_bandwidth
 from pda.filters.particle.parts.kernels import copy_attached, kernel_noise, kernel_workspace
@@ -29,11 +29,15 @@ class KernelMixture(Filter):
     Each new member is a draw from its kernel. b → 0 is the particle filter, and b = 1 a Kalman filter.
     """
 
-    weighs: ClassVar[bool] = True
+    declared = Abilities(works_offline=True, augments=True, weighs=True)
 
     resampling: Scheme = "systematic"
+    """The resampling scheme."""
     resample_below: Share = 0.5
+    """Resamples when the effective sample size is at most this share of N."""
     bandwidth: float | None = Field(None, gt=0, le=1)
+    """b: near 0 this is the particle filter, and at 1 a Kalman filter. Default: [from the
+    members](docs/reference/particle-filters.md#kernel_mixture)."""
 
     _resampling_is_used = model_validator(mode="after")(resampling_is_used)
 

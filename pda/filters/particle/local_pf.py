@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from pydantic import Field
 
+from pda.abilities import Abilities
 from pda.errors import InputError
 from pda.filters.base import Problem, Step
 from pda.filters.localization import KEY, Localization
@@ -32,14 +33,22 @@ class LocalPF(ParticleFilter):
     the members' order, and the anomalies are multiplied by ``inflation``.
     """
 
-    localization: Localization | None = None
-    least_effective: float = Field(0.2, ge=0, lt=1)
-    jitter: float = Field(0.4, ge=0, le=1)
-    inflation: float | None = Field(None, gt=0, le=100)
+    declared = Abilities(works_offline=True, augments=True, mixes_members=True, localizes=True)
 
-    @property
-    def follows_members(self) -> bool:
-        return False
+    localization: Localization | None = None
+    """[Tapers](docs/reference/localization.md) each reading's log-likelihood. Required, and usually narrower than for
+    `letkf`."""
+    least_effective: float = Field(0.2, ge=0, lt=1)
+    """The tempering factor β ≤ 1 is as large as keeps this share of N effective."""
+    jitter: float = Field(0.4, ge=0, le=1)
+    """The share of each anomaly that is exchanged for a mix of others, since transport never changes the members'
+    order."""
+    inflation: float | None = Field(None, gt=0, le=100)
+    """A factor on the anomalies. Without it, as much of the change in spread is undone as sampling error could
+    explain."""
+
+    def taper(self) -> Localization | None:
+        return self.localization
 
     def check(self, problem: Problem) -> None:
         if self.localization is None:

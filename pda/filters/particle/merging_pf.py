@@ -1,11 +1,11 @@
 """The merging particle filter of Nakano, Ueno and Higuchi, as in Jardak, Navon and Zupanski, section 3.3."""
 
 from math import sqrt
-from typing import ClassVar
 
 import numpy as np
 from pydantic import Field, field_validator, model_validator
 
+from pda.abilities import Abilities
 from pda.filters.base import Problem, Step
 from pda.filters.particle.base import ParticleFilter
 from pda.filters.particle.parts.kernels import copy_attached
@@ -24,13 +24,16 @@ class MergingPF(ParticleFilter):
     Σα = 1 keeps the mean and Σα² = 1 the covariance, on average. Higher moments, and so modes, are not kept.
     """
 
-    weighs: ClassVar[bool] = True
+    declared = Abilities(works_offline=True, augments=True, weighs=True, mixes_members=True)
 
     resampling: Scheme = "systematic"
+    """The resampling scheme."""
     resample_below: Share = 0.5
+    """Resamples when the effective sample size is at most this share of N."""
     merging_weights: tuple[float, ...] = Field(
         (3 / 4, (sqrt(13) + 1) / 8, -(sqrt(13) - 1) / 8), min_length=3, max_length=100
     )
+    """The α. They and their squares must each sum to 1. Default: 3/4, (√13 + 1)/8, −(√13 − 1)/8."""
 
     _resampling_is_used = model_validator(mode="after")(resampling_is_used)
 
@@ -41,10 +44,6 @@ class MergingPF(ParticleFilter):
         if max(abs(total - 1), abs(squares - 1)) > 1e-3:
             raise ValueError(f"they and their squares must each sum to 1, not to {total:.4g} and {squares:.4g}")
         return shares
-
-    @property
-    def follows_members(self) -> bool:
-        return False
 
     def workspace(self, problem: Problem) -> float:
         own = -(-problem.members // problem.groups)

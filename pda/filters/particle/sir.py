@@ -1,9 +1,8 @@
 """Sequential importance resampling: the bootstrap particle filter."""
 
-from typing import ClassVar
-
 from pydantic import Field, model_validator
 
+from pda.abilities import Abilities
 from pda.filters.base import Problem, Step
 from pda.filters.particle.base import ParticleFilter
 from pda.filters.particle.parts.kernels import kernel_workspace, resample
@@ -22,11 +21,15 @@ class SIR(ParticleFilter):
     Model noise parts the copies again. For a model with none, ``jitter`` does.
     """
 
-    weighs: ClassVar[bool] = True
+    declared = Abilities(works_offline=True, augments=True, weighs=True)
 
     resampling: Scheme = "systematic"
+    """The resampling scheme."""
     resample_below: Share = 0.5
+    """Resamples when the effective sample size is at most this share of N."""
     jitter: float = Field(0.0, ge=0, le=100)
+    """Copies are scattered by this times $N^{-1/(n+4)}$ of the root of the ensemble's covariance, as in a regularized
+    particle filter. A model with no noise needs it: try 1."""
 
     _resampling_is_used = model_validator(mode="after")(resampling_is_used)
 

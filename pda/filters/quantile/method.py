@@ -1,10 +1,12 @@
 """The quantile-conserving ensemble filter of Anderson (2022, 2023), for bounded and skewed quantities."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 from pydantic import PositiveFloat
 
+from pda.abilities import Abilities
 from pda.errors import InputError
 from pda.filters.base import Filter, Problem, Step
 from pda.filters.inflation import local_reach, present_reach
@@ -30,8 +32,19 @@ class Quantile(Filter):
     Every F is a rank histogram on the field's bounds, so no value can leave them. Inflation acts on the probits z.
     """
 
+    declared = Abilities(works_offline=True, augments=True, is_kalman=True, keeps_bounds=True)
+
     localization: Localization | None = None
+    """[Tapers](docs/reference/localization.md) the regression."""
     inflation: PositiveFloat = 1.0
+    """Multiplies the probits' anomalies after the analysis, within the readings' reach."""
+
+    @property
+    def abilities(self) -> Abilities:
+        return replace(self.declared, localizes=self.localization is not None)
+
+    def taper(self) -> Localization | None:
+        return self.localization
 
     def check(self, problem: Problem) -> None:
         if problem.correlated:

@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from math import inf
-from typing import ClassVar
 
 import numpy as np
 from pydantic import Field as Key
 from pydantic import PositiveFloat
 
+from pda.abilities import Abilities
 from pda.filters.base import Problem, Step
 from pda.filters.estimate import constrained
 from pda.filters.inflation import finite_size_root, inflate_within, learnt_factor, local_reach
@@ -38,12 +38,14 @@ class IEnKF(KalmanFilter):
     bent, say little about it.
     """
 
-    stateless: ClassVar[bool] = False
-    takes_riders: ClassVar[bool] = True
+    declared = Abilities(reruns_model=True, augments=True)
 
     iterations: int = Key(10, ge=1, le=1000)
+    """The most steps; 1 is the `etkf`. `diagnostics/model_runs` counts the ensemble's runs."""
     tolerance: PositiveFloat = 0.1
+    """Stops when a step is under this many posterior standard deviations."""
     localization: Localization | None = None
+    """Selects the [local form](docs/reference/variational-filters.md#local-forms)."""
 
     def workspace(self, problem: Problem) -> float:
         copies = 5 * -(-problem.members // problem.groups) * problem.layout.size

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from math import isfinite
-from typing import ClassVar
 
 import numpy as np
 from pydantic import Field as Key
 from pydantic import PositiveFloat
 
+from pda.abilities import Abilities
 from pda.filters.base import Problem, Step
 from pda.filters.estimate import constrained, misfit, move_to, sensitivities
 from pda.filters.kalman.base import KalmanFilter
@@ -43,13 +43,16 @@ class MLEF(KalmanFilter):
     preconditioned by the Hessian I + Z Zᵀ, where zᵢ = L⁻¹(h(x + bᵢ) − h(x)). At the optimum, B ← (I + Z Zᵀ)^(−½) B.
     """
 
-    stateless: ClassVar[bool] = False
-    takes_riders: ClassVar[bool] = True
+    declared = Abilities(reruns_model=True, augments=True)
 
     background: estimate.Kind = "mode"
+    """The background is the model's forecast of the last mode; or with `"mean"`, the mean of the members' forecasts."""
     iterations: int = Key(12, ge=1, le=10_000)
+    """The most steps; `diagnostics/iterations` has the number taken."""
     tolerance: PositiveFloat = 1e-2
+    """Stops, after the first step, when the next is under this many posterior standard deviations."""
     localization: Localization | None = None
+    """Selects the [local form](docs/reference/variational-filters.md#local-forms)."""
 
     def workspace(self, problem: Problem) -> float:
         own, local = estimate.workspace(problem), self.localization

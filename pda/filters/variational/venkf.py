@@ -1,10 +1,10 @@
 """The variational ensemble Kalman filter, after Amour and others, "Stability of ensemble Kalman filters" (2014)."""
 
 from collections.abc import Sequence
-from typing import ClassVar
 
 import numpy as np
 
+from pda.abilities import Abilities
 from pda.filters.base import Problem, Step
 from pda.filters.estimate import FRESH, Reported, move_to, spread_about
 from pda.filters.hybrid import Static
@@ -26,10 +26,11 @@ class VEnKF(VariationalFilter):
     from XᵀX with no sampling error, which would otherwise build up from one analysis to the next.
     """
 
-    stateless: ClassVar[bool] = False
+    declared = Abilities(reruns_model=True, mixes_members=True)
 
     rotate: bool = True
     background: estimate.Kind = "mode"
+    """As for `mlef`."""
 
     def workspace(self, problem: Problem) -> float:
         pairs = min(self.memory, problem.readings + 2) + self.memory * (self.prior_inverse == "lbfgs")

@@ -1,11 +1,11 @@
 """The variational Kalman filter of Auvinen, Bardsley, Haario and Kauranne (2010), a baseline for small states."""
 
 from collections.abc import Sequence
-from typing import ClassVar
 
 import numpy as np
 from pydantic import Field as Key
 
+from pda.abilities import Abilities
 from pda.filters.base import Problem, Step
 from pda.filters.estimate import FRESH, Reported, rewound
 from pda.filters.kalman.parts import points
@@ -20,9 +20,10 @@ from pda.parallel.matrix import anomaly_scales, centre
 class VKF(VariationalFilter):
     """The EKF's forecast, and venkf's analysis with M P Mᵀ for XᵀX. The new P is the L-BFGS inverse Hessian."""
 
-    stateless: ClassVar[bool] = False
+    declared = Abilities(reruns_model=True, mixes_members=True)
 
     difference_step: float = Key(1e-6, ge=1e-12, le=1)
+    """As for `ekf`."""
 
     def check(self, problem: Problem) -> None:
         points.check(self, problem)

@@ -15,7 +15,9 @@ from pda.config.memory import check_fits, size_in_words
 from pda.engine.analysis import Still
 from pda.engine.simulator import Simulator
 from pda.errors import InputError
+from pda.filters import tables
 from pda.filters.base import Filter, Problem
+from pda.filters.needs import require
 from pda.filters.registry import build_filter
 from pda.io.files import write_json
 from pda.observations.operators import kinds
@@ -64,8 +66,9 @@ def _analyze(
     with world.together():
         files = _first_member(paths[0], settings, readings)
     learnt.claim("learnt_file", filter=settings.filter["name"], members=len(paths), values=files.size)
-    method = _filter(_by_field(settings.filter, files))
-    with _room(settings, len(paths), files.size, out, ranks.across) as rows:
+    parts = {stack.name: [part.name for part in stack.parts] for stack in files.stacks}
+    method = _filter(tables.with_fields(settings.filter, parts))
+    with _room(settings, method, len(paths), files.size, out, ranks.across) as rows:
         _load(files, paths, None if check else rows, ranks)
         with world.together():
             simulator = Simulator(Still(files.fields()))
@@ -79,16 +82,15 @@ def _analyze(
             log.warning(f"{clipped} updated values did not fit their variable's type or valid range, and were clipped.")
     summary = {"variables": [stack.variable for stack in files.stacks], **summary}
     summary["members"] = [str(target.relative_to(out)) for target in targets]
-    keeps = method.weighs or learnt.memory or learnt.attached or settings.learnt_file
+    keeps = method.abilities.weighs or learnt.memory or learnt.attached or settings.learnt_file
     world.on_root(lambda: learnt.write(out / LEARNT) if keeps else (out / LEARNT).unlink(missing_ok=True))
     world.on_root(lambda: write_json(out / SUMMARY, summary))
     return summary
 
 
 def _filter(table: dict[str, Any]) -> Filter:
-    if not (method := build_filter(table)).stateless:
-        reason = "needs the model, or an estimate of its own beside the members. Use enkf, etkf or letkf."
-        raise InputError(f"{table['name']!r} {reason}", "filter.name")
+    method = build_filter(table)
+    require("offline", method.abilities, table["name"])
     return method
 
 
@@ -102,43 +104,19 @@ def _learnt(given: str | None) -> Learnt:
 
 
 def _first_member(path: str, settings: Offline, readings: Readings) -> MemberFiles:
-    members, localization = settings.members, settings.filter.get("localization", {})
-    tables = [localization, *localization.get("kinds", {}).values()]
-    needs_heights = any("vertical" in table for table in tables) or (
-        readings.has("z") and not np.isnan(readings.z).all()
-    )
-    noise = settings.filter.get("additive_inflation")
-    if (
-        isinstance(noise, dict)
-        and any(re.search(r"_\d+$", name) for name in noise)
-        and not (needs_heights or members.z)
-    ):
-        members = members.model_copy(update={"z": ""})  # it names levels, so each is a field
+    members = settings.members
+    needs_heights = tables.needs_heights(settings.filter) or (readings.has("z") and not np.isnan(readings.z).all())
+    names_levels = any(re.search(r"_\d+$", name) for name in tables.perturbed_fields(settings.filter))
+    if names_levels and not (needs_heights or members.z):
+        members = members.model_copy(update={"z": ""})  # each level is then a field
     return MemberFiles(path, members, readings.variables, needs_heights)
 
 
-def _by_field(table: dict[str, Any], files: MemberFiles) -> dict[str, Any]:
-    """The [filter] table with the names of a variable's fields, where it has several, in place of its own."""
-    parts = {stack.name: [part.name for part in stack.parts] for stack in files.stacks}
-
-    def spelt(value: Any, key: str = "") -> Any:
-        if key == "fields" and isinstance(value, list):
-            return [field for name in value for field in parts.get(name, [name])]
-        if not isinstance(value, dict):
-            return value
-        named = key in ("kinds", "additive_inflation")
-        return {
-            f: spelt(inner, "" if named else n) for n, inner in value.items() for f in (named and parts.get(n)) or [n]
-        }
-
-    return spelt(table)
-
-
 @contextmanager
-def _room(settings: Offline, members: int, size: int, out: Path, world: Communicator) -> Iterator[Rows]:
+def _room(settings: Offline, method: Filter, members: int, size: int, out: Path, world: Communicator) -> Iterator[Rows]:
     """Where this rank keeps its members. The choice is of their size and the filter alone, as the bits must be."""
     own, block_size = len(range(members)[owned_by(world, members)]), settings.members.block_size
-    reason = blocks.why_not_in_blocks(settings.filter, settings.observations)
+    reason = blocks.why_not_in_blocks(method, settings.filter["name"], settings.observations)
     if reason and block_size:
         raise InputError(f"the members cannot be analysed in blocks: {reason}.", "members.block_size")
     if not reason and members * size > (block_size or blocks.IN_MEMORY):

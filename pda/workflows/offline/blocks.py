@@ -1,19 +1,17 @@
 """The analysis of members that stay on disk: the one analysis step, made for one block of columns after another.
 
-This holds for filters that update a value from its own members and the predicted readings alone. Blocks are shaped
+This holds for filters that declare ``in_blocks``. Blocks are shaped
 by the state and the number of members, and each is analysed by one rank, so the bits do not depend on the ranks.
 """
 
-from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from math import ceil, prod
-from typing import Any, TypeVar
 
 import numpy as np
 
-from pda.engine.analysis import Moment, NoDynamics
 from pda.engine.readings.observer import Observer
 from pda.engine.simulator import Simulator
+from pda.filters.base import Filter, Step
 from pda.filters.localization import Localization
 from pda.numerics.arrays import Bools, Floats, Ints
 from pda.observations.batch import Batch
@@ -35,22 +33,14 @@ IN_MEMORY = 2**23  # the most that is analysed in one piece, if the filter can w
 _READINGS_AT_ONCE = 2**16
 _IDLE = "readings out of reach"
 
-T = TypeVar("T")
 
-
-def why_not_in_blocks(table: Mapping[str, Any], options: ObservationSettings) -> str | None:
-    """What of a [filter] table, or of [observations], needs all of the members at once."""
-    name = table["name"]
-    if name not in ("letkf", "etkf", "denkf", "enkf") or (name != "letkf" and "localization" in table):
-        kind = name + " with localization" * ("localization" in table)
-        return f"{kind} needs them whole, unlike letkf and the global etkf, denkf and enkf"
-    reasons = {
-        "adaptive inflation changes the members before they are read": table.get("inflation") == "adaptive",
-        "filter.additive_inflation draws noise for whole fields": table.get("additive_inflation"),
-        "filter.regularization joins neighbouring values": table.get("regularization"),
-        "observations.batch_size reads the members anew for each batch": options.batch_size,
-    }
-    return next((reason for reason, holds in reasons.items() if holds), None)
+def why_not_in_blocks(method: Filter, name: str, options: ObservationSettings) -> str | None:
+    """What of the filter, or of [observations], needs all of the members at once."""
+    if not method.declared.in_blocks:
+        return f"{name} needs them whole, unlike letkf and the global etkf, denkf and enkf"
+    if not method.abilities.in_blocks:
+        return method.why_not_in_blocks()
+    return "observations.batch_size reads the members anew for each batch" if options.batch_size else None
 
 
 class Foreseen(Observer):
@@ -119,51 +109,75 @@ def _level_shape(field: Field) -> tuple[int, ...]:
     return field.shape[1:] if field.grid and field.grid.z is not None and len(field.shape) > 1 else field.shape
 
 
-def analyse_in_blocks(
-    whole: Moment, batch: Batch, rows: Scratch, cuts: Cuts, analyse: Callable[[Moment, list[Batch]], T]
-) -> list[T]:
-    """Collective: update ``rows``, and return what ``analyse`` gave for each block, in order.
+@dataclass(frozen=True, eq=False)
+class Block:
+    """One rank's block in a turn: all members' ``values`` there, and the readings ``near`` it, as a ``batch``."""
 
-    The ensemble of ``whole`` holds what a ``Foreseen`` observer's ``batch`` takes.
+    number: int
+    values: Floats
+    layout: Layout
+    near: Ints
+    batch: Batch
+
+
+class Blocks:
+    """The members on disk, dealt to the ranks a block each in every turn. Every method is collective::
+
+        for turn in blocks.turns:
+            block = blocks.fetch(turn)
+            ...  # update block.values
+            blocks.store(block)
+
+    ``seen`` holds what a ``Foreseen`` observer's ``batch`` takes.
     """
-    outcomes: dict[int, T] = {}
-    seen, world = whole.ensemble, whole.ensemble.comm
-    predicted, edges = batch.predict(seen), shares(seen.size, world.size)[0][1:-1]
-    localization: Localization | None = getattr(whole.method, "localization", None)
-    reached = np.zeros(len(batch), dtype=bool)
-    warnings: dict[str, str] = {}
-    for first in range(0, cuts.count, world.size):
-        fields = [cuts.fields(first + rank) for rank in range(world.size)]
+
+    def __init__(self, rows: Scratch, cuts: Cuts, seen: Ensemble, batch: Batch, taper: Localization | None) -> None:
+        self._rows, self._cuts, self._batch, self._taper = rows, cuts, batch, taper
+        self._world, self._members = seen.comm, seen.size
+        self._predicted, self._edges = batch.predict(seen), shares(seen.size, seen.comm.size)[0][1:-1]
+        self._reached = np.zeros(len(batch), dtype=bool)
+        self._out: list[tuple[Ints, Floats]] = []  # this rank's members in each rank's block, with their columns
+        self.turns = range(0, cuts.count, seen.comm.size)
+
+    def fetch(self, turn: int) -> Block | None:
+        """None on a rank that has no block in this turn."""
+        world, rows = self._world, self._rows
+        fields = [self._cuts.fields(turn + rank) for rank in range(world.size)]
         layout = Layout(fields[world.rank]) if fields[world.rank] else None
-        near = _near(batch, layout, localization) if layout else np.empty(0, dtype=int)
-        fetched = Fetch(predicted, near)(predicted)
+        near = _near(self._batch, layout, self._taper) if layout else np.empty(0, dtype=int)
+        predicted = Fetch(self._predicted, near)(self._predicted)
         with world.together():
-            columns = [cuts.columns(each if rows.count else []) for each in fields]
-            pieces = [rows.take(each) for each in columns]
-            block = np.empty((seen.size, layout.size if layout else 0))
-        world.exchange(pieces, np.split(block, edges))
-        with world.together():
-            if layout:
-                block[:, ~layout.active] = 0
-                ensemble, own = Ensemble(block, seen.size, layout, Ranks(), seen.weights), _part(batch, near, fetched)
-                step = replace(whole.step, model=NoDynamics(layout), warnings=warnings)
-                outcomes[first + world.rank] = analyse(Moment(whole.method, ensemble, step), [own])
-                reached[near] |= _reached(localization, ensemble, own)
-        world.exchange(np.split(block, edges), pieces)
-        with world.together():
-            for each, piece in zip(columns, pieces, strict=True):
-                rows.put(each, piece)
-    warnings.pop(_IDLE, None)  # a block knows only of its own values
-    for their_warnings, their_outcomes in world.allgather((warnings, dict(outcomes))):
-        whole.step.warnings.update(their_warnings)
-        outcomes.update(their_outcomes)
-    if idle := len(batch) - int(np.unpackbits(world.combine(np.packbits(reached), np.bitwise_or)).sum()):
-        whole.step.warn(
-            _IDLE,
-            f"{idle:,} of {len(batch):,} readings correct no field: no value lies within their reach. Widen "
-            "filter.localization; half_width is in the coordinates' unit of length, or in metres on a sphere.",
-        )
-    return [outcomes[number] for number in sorted(outcomes)]
+            self._out.clear()
+            for columns in (self._cuts.columns(each if rows.count else []) for each in fields):
+                self._out.append((columns, rows.take(columns)))
+            values = np.empty((self._members, layout.size if layout else 0))
+        world.exchange([piece for _, piece in self._out], np.split(values, self._edges))
+        if layout is None:
+            return None
+        values[:, ~layout.active] = 0
+        return Block(turn + world.rank, values, layout, near, _part(self._batch, near, predicted))
+
+    def store(self, block: Block | None) -> None:
+        values = block.values if block else np.empty((self._members, 0))
+        self._world.exchange(np.split(values, self._edges), [piece for _, piece in self._out])
+        with self._world.together():
+            for columns, piece in self._out:
+                self._rows.put(columns, piece)
+            if block:
+                self._reached[block.near] |= _reached(self._taper, block)
+
+    def warn(self, step: Step, warnings: dict[str, str]) -> None:
+        """Give the step the ``warnings`` of every rank's blocks."""
+        warnings.pop(_IDLE, None)  # a block knows only of its own values
+        for theirs in self._world.allgather(warnings):
+            step.warnings.update(theirs)
+        reached = np.unpackbits(self._world.combine(np.packbits(self._reached), np.bitwise_or)).sum()
+        if idle := len(self._batch) - int(reached):
+            step.warn(
+                _IDLE,
+                f"{idle:,} of {len(self._batch):,} readings correct no field: no value lies within their reach. Widen "
+                "filter.localization; half_width is in the coordinates' unit of length, or in metres on a sphere.",
+            )
 
 
 def _near(batch: Batch, layout: Layout, localization: Localization | None) -> Ints:
@@ -198,7 +212,7 @@ def _part(batch: Batch, near: Ints, predicted: Floats) -> Batch:
     )
 
 
-def _reached(localization: Localization | None, ensemble: Ensemble, batch: Batch) -> Bools:
-    if localization is None or not (near := localization.neighbourhood(ensemble.layout, batch)).localizes:
-        return np.ones(len(batch), dtype=bool)
-    return near.reaching(ensemble, False)
+def _reached(localization: Localization | None, block: Block) -> Bools:
+    if localization is None or not (near := localization.neighbourhood(block.layout, block.batch)).localizes:
+        return np.ones(len(block.batch), dtype=bool)
+    return near.reaching(Ensemble(block.values, len(block.values), block.layout, Ranks()), False)

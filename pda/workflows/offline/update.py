@@ -19,7 +19,7 @@ from pda.parallel.ensemble import Ensemble
 from pda.parallel.groups import Ranks
 from pda.state.fields import Field, Layout
 from pda.storage.learnt import Learnt
-from pda.workflows.offline.blocks import BLOCK_SIZE, Cuts, Foreseen, analyse_in_blocks
+from pda.workflows.offline.blocks import BLOCK_SIZE, Blocks, Cuts, Foreseen
 from pda.workflows.offline.results import LEARNT
 from pda.workflows.offline.rows import Rows, Scratch
 from pda.workflows.offline.settings import Offline
@@ -39,13 +39,13 @@ class Update:
     def make(self, method: Filter, learnt: Learnt) -> dict[str, Any]:
         """Collective. Returns the summary's figures."""
         with moment(method, ensemble := self._seen(learnt), learnt, self._settings.seed) as now:
+            now.forecast()
             compared = Comparison(self._observer, self._readings, ensemble, now.step, method)
             clipping, measured = Clipping(self._simulator, ensemble, {}), []
             if not len(compared.used):
                 now.step.warn("unused", "no reading was left to assimilate, so the copies equal the members.")
             elif isinstance(self._rows, Scratch):
-                cuts = Cuts.of(self._simulator.layout, self._members, self._settings.members.block_size or BLOCK_SIZE)
-                measured = analyse_in_blocks(now, compared.whole, self._rows, cuts, _analyse)
+                measured = self._analyse_blocks(now, compared.whole, self._rows)
             else:
                 measured = [_analyse(now, compared.batches())]
             if any(measured):
@@ -61,6 +61,24 @@ class Update:
             "learnt": method.learnt(learnt.memory),
             "clipping": clipping.summary(),
         }
+
+    def _analyse_blocks(self, whole: Moment, batch: Batch, rows: Scratch) -> list[dict[str, Floats]]:
+        """What ``_analyse`` gives for each block, in order."""
+        seen, world = whole.ensemble, whole.ensemble.comm
+        cuts = Cuts.of(self._simulator.layout, self._members, self._settings.members.block_size or BLOCK_SIZE)
+        blocks, measured = Blocks(rows, cuts, seen, batch, whole.method.taper()), {}
+        warnings: dict[str, str] = {}
+        for turn in blocks.turns:
+            block = blocks.fetch(turn)
+            with world.together():
+                if block:
+                    ensemble = Ensemble(block.values, seen.size, block.layout, Ranks(), seen.weights)
+                    step = replace(whole.step, model=NoDynamics(block.layout), warnings=warnings)
+                    measured[block.number] = _analyse(Moment(whole.method, ensemble, step), [block.batch])
+            blocks.store(block)
+        blocks.warn(whole.step, warnings)
+        measured = {number: sums for theirs in world.allgather(measured) for number, sums in theirs.items()}
+        return [measured[number] for number in sorted(measured)]
 
     def _seen(self, learnt: Learnt) -> Ensemble:
         """The members; of those on disk, their values at the readings."""

@@ -53,7 +53,7 @@ def forecast(kind: Kind, ensemble: Ensemble, step: Step, shrunk: float | None = 
 def carried(ensemble: Ensemble, step: Step) -> Iterator[None]:
     """Inside this block the estimate moves with the members' mean, and after it the two are one."""
     size, mean = len(step.memory[ESTIMATE]), ensemble.mean_and_spread()[0]
-    step.memory[_OFFSET] = np.append(step.memory[ESTIMATE], mean[size:]) - mean  # a rider's estimate is its mean
+    step.memory[_OFFSET] = np.append(step.memory[ESTIMATE], mean[size:]) - mean  # further columns have their mean
     yield
     step.memory.pop(FRESH, None)
     start(ensemble, step)

@@ -45,8 +45,8 @@ class Window:
 
     def __init__(self, ensemble: Ensemble, step: Step, reruns: bool) -> None:
         self._step = replace(step, start=step.memory[_SINCE].item())
-        if riders := ensemble.width - ensemble.attached[_START].shape[1]:  # their past is a part of the rest
-            ensemble.attached[_START] = np.pad(ensemble.attached[_START], ((0, 0), (0, riders)))
+        if further := ensemble.width - ensemble.attached[_START].shape[1]:  # an augmented state's
+            ensemble.attached[_START] = np.pad(ensemble.attached[_START], ((0, 0), (0, further)))
         self.causes = [ensemble.like(ensemble.attached[_START])]
         self._works, self.runs = True, 0
         if reruns and not self._start_explains(ensemble):

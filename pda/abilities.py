@@ -1,0 +1,42 @@
+"""What a filter declares about itself. Other parts of pda ask this, and never for its name or its keys."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True, kw_only=True)
+class Abilities:
+    """Whatever a filter does not declare, it cannot do. ``pda/filters/needs.py`` has the features that ask for each."""
+
+    #: It needs nothing but the members, so it can work on other states than a running model's: offline, in a
+    #: calibration, or inside another filter.
+    works_offline: bool = False
+    #: State augmentation: it updates further columns that follow the state's, such as earlier states.
+    augments: bool = False
+    #: It updates a value from its own members and the predicted readings alone, and keeps nothing from the update,
+    #: so a state can be analysed one block of columns after another.
+    in_blocks: bool = False
+    #: It estimates some of its settings from the innovations, from one cycle to the next.
+    learns: bool = False
+    #: It advances other states than the members, or the members twice over the same time.
+    reruns_model: bool = False
+    #: It makes a member out of several, so that none is its predecessor.
+    mixes_members: bool = False
+    #: It changes the members' weights, which the result then stores for each cycle.
+    weighs: bool = False
+    #: Its update is a Kalman gain's, and so can be another filter's proposal.
+    is_kalman: bool = False
+    #: Distance limits the reach of a reading.
+    localizes: bool = False
+    #: No update takes a value past its field's bounds.
+    keeps_bounds: bool = False
+    #: It corrects where a feature lies, and is not to be judged cell by cell.
+    moves_features: bool = False
+    #: It has no inflation or localization for a user to set.
+    tunes_itself: bool = False
+    #: It assimilates nothing: the run is an open loop.
+    open_loop: bool = False
+
+    @property
+    def follows_members(self) -> bool:
+        """Whether each member is advanced once a cycle, and then stays itself or becomes a copy of one other."""
+        return not (self.reruns_model or self.mixes_members)

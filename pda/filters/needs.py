@@ -1,0 +1,62 @@
+"""What each feature needs of a filter. Every refusal of a filter with a feature follows from this table."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from pda.abilities import Abilities
+from pda.errors import InputError
+
+
+@dataclass(frozen=True)
+class Need:
+    """``reason`` follows the filter's name in the message about ``key``."""
+
+    is_met: Callable[[Abilities], bool]
+    key: str
+    reason: str
+
+
+_OWN_ESTIMATE = (
+    "keeps an estimate of its own beside the members, so it cannot update the past. Use enkf, etkf or letkf."
+)
+_AT_THE_ANALYSIS = (
+    "predicts readings from the state at the analysis alone, so it cannot take them over time. "
+    "Use auto, etkf, letkf or a particle filter."
+)
+
+NEEDS: dict[str, tuple[Need, ...]] = {
+    "smoother": (Need(lambda can: can.augments, "smoother", _OWN_ESTIMATE),),
+    "span": (Need(lambda can: can.augments, "observations.span", _AT_THE_ANALYSIS),),
+    "asynchronous": (Need(lambda can: can.augments, "observations.asynchronous", _AT_THE_ANALYSIS),),
+    "calibration": (
+        Need(lambda can: can.works_offline, "calibration", _OWN_ESTIMATE),
+        Need(
+            lambda can: not can.learns,
+            "calibration",
+            "as it is set learns from cycle to cycle, and a calibration has none. Use etkf or letkf, without "
+            "filter.learn.",
+        ),
+    ),
+    "live": (
+        Need(
+            lambda can: can.follows_members,
+            "filter.name",
+            "as it is set repeats forecasts or mixes members, but a live simulator keeps hidden state and its clock "
+            "only goes forward, so its state cannot be copied. Use enkf, etkf, letkf or sir, with no rotation.",
+        ),
+    ),
+    "offline": (
+        Need(
+            lambda can: can.works_offline,
+            "filter.name",
+            "needs the model, or an estimate of its own beside the members. Use enkf, etkf or letkf.",
+        ),
+    ),
+}
+
+
+def require(feature: str, abilities: Abilities, name: str) -> None:
+    """Refuse the filter of this name unless it can do all that the feature needs."""
+    for need in NEEDS[feature]:
+        if not need.is_met(abilities):
+            raise InputError(f"{name!r} {need.reason}", need.key)
