@@ -22,7 +22,11 @@ class ParticleFilter(Filter):
     """
 
     likelihood: Any = "gaussian"
+    """`"gaussian"`; `"student_t"` or `"cauchy"`, with a reading's error as the scale; or [your
+    own](docs/reference/particle-filters.md#likelihood) `"file.py:function"`. Only the Gaussian takes correlated
+    errors."""
     degrees_of_freedom: float | None = Field(None, gt=0, le=1e6)
+    """Those of `"student_t"`. Default: 4."""
 
     @field_validator("likelihood")
     @classmethod

@@ -14,15 +14,23 @@ DEFAULT_MODEL_ERROR = ModelError(relative=0.05)
 
 
 class VariationalFilter(KalmanFilter):
-    """docs/reference/variational-filters.md describes each."""
-
     hybrid: Hybrid | None = None
+    """A [hybrid covariance](docs/reference/variational-filters.md#hybrid-covariance-and-model-error), β B₀ + (1 − β)
+    XᵀX."""
     model_error: ModelError | None = DEFAULT_MODEL_ERROR
+    """The [model error covariance Q](docs/reference/variational-filters.md#hybrid-covariance-and-model-error), which
+    gives C full rank. `{ relative = 0 }` turns it off."""
     prior_inverse: Literal["implicit", "woodbury", "lbfgs"] = "implicit"
+    """[How C⁻¹ is applied](docs/reference/variational-filters.md#venkf-and-vkf)."""
     memory: int = Key(50, ge=1, le=10_000)
+    """The most L-BFGS pairs. With m of them the inverse Hessian is exact. If they are too few for what the readings
+    tell, the spread stays too wide, and a warning says so."""
     iterations: int = Key(200, ge=1, le=100_000)
+    """The most L-BFGS steps for one linearization (the inner loop)."""
     linearizations: int = Key(5, ge=1, le=1000)
+    """The most Gauss–Newton steps for a nonlinear h (the outer loop). Each is halved until J falls."""
     tolerance: PositiveFloat = 1e-3
+    """Stops when the rest of the way is under this many posterior standard deviations."""
 
     def check(self, problem: Problem) -> None:
         super().check(problem)
