@@ -25,6 +25,8 @@ from pda.parallel.communicator import Communicator, describe, mpi  # noqa: E402
 ROOT = Path(__file__).resolve().parents[2]
 EXAMPLES = ROOT / "pda" / "examples"
 DATA = Path(os.environ.get("PDA_DATA") or ROOT.parent / "shared" / "data")
+#: For a figure that depends on keeping the truth. A loss in one run of seven then shows with a chance of 95%.
+TRUTH_SEEDS = 20
 Job = TypeVar("Job")
 Outcome = TypeVar("Outcome")
 
@@ -59,6 +61,10 @@ class Study:
             self.world.abort(error)
         print(f"error: {describe(error)}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)
+
+    def seeds(self, count: int = TRUTH_SEEDS) -> range:
+        """So many from the first, or in a quick study that one alone."""
+        return range(self.seed, self.seed + (1 if self.quick else count))
 
     def data(self, relative: str) -> Path:
         """A file of measurements. Without it the study is skipped."""
