@@ -1,6 +1,7 @@
 """Lorenz-96, read at every step and analysed at every fourth, with and without observations.asynchronous.
 
-Each way gets the inflation that is best for it on other seeds. Errors are medians over seeds.
+Each way gets the inflation that is best for it on other seeds. Errors are medians of 20 seeds. A run has lost the
+truth if its error is above the readings'.
 """
 
 from itertools import product
@@ -13,7 +14,7 @@ import numpy as np
 
 import pda
 
-STEP, BURN_IN = 0.05, 10.0
+STEP, BURN_IN, ERROR = 0.05, 10.0, 1.0
 WAYS: dict[str, dict[str, Any]] = {
     "every step": {},
     "asynchronous": {"window": 4 * STEP, "asynchronous": True},
@@ -29,7 +30,7 @@ def error(study: Study, way: str, inflation: float, seed: int) -> float:
         "model": {"name": "lorenz96"},
         "ensemble": {"size": 40},
         "time": {"end": 14.0 if study.quick else 60.0},
-        "twin": {"every": STEP, "error": 1.0},
+        "twin": {"every": STEP, "error": ERROR},
         "observations": WAYS[way],
         "filter": {"inflation": inflation},
         "output": {"fields": [], "readings": False},
@@ -41,16 +42,17 @@ def error(study: Study, way: str, inflation: float, seed: int) -> float:
 
 def main() -> None:
     study, found = Study(__doc__), {}
-    seeds = range(study.seed, study.seed + (1 if study.quick else 5))
+    seeds = study.seeds()
     for way, choices in INFLATIONS.items():
         trials = [(way, *trial) for trial in product(choices, (seeds.stop + 10, seeds.stop + 11)[: len(seeds)])]
         errors = np.reshape(study.map(lambda trial: error(study, *trial), trials), (len(choices), -1))
         best = choices[int(errors.max(axis=1).argmin())]
         runs = study.map(lambda trial: error(study, *trial), [(way, best, seed) for seed in seeds])
         found[way] = {"inflation": best, "rmse": float(np.median(runs)), "worst": max(runs)}
+        found[way]["lost"] = float(np.mean(np.greater(runs, ERROR)))
     study.table(
         "Analysis error",
-        ["", "inflation", "median", "worst seed"],
+        ["", "inflation", "median", "worst seed", "share lost"],
         [[way, *own.values()] for way, own in found.items()],
     )
     figure, axes = study.subplots(size=(5, 3))

@@ -1,4 +1,4 @@
-"""The Kalman filters on the published twin benchmarks: the median analysis RMSE of five seeds, beside the expected.
+"""The Kalman filters on the published twin benchmarks: the median analysis RMSE of 20 seeds, beside the expected.
 
 The set-ups are those of Sakov and Oke (2008), Sakov, Oliver and Bertino (2012), and Bocquet and Farchi (2019), and
 the expected scores are the ones that DAPPER lists for them.
@@ -16,7 +16,7 @@ from common import EXAMPLES, Study
 import pda
 
 TOLERANCE = 0.1
-DIVERGED = 2.0  # times the expected score
+DIVERGED = 2.0  # a run has lost the truth if it scores over this many times the expected
 
 
 @dataclass(frozen=True)
@@ -112,10 +112,10 @@ def main() -> None:
         __doc__, lambda parser: parser.add_argument("--filters", nargs="+", choices=_names(), help="only these")
     )
     rows = [row for row in ROWS if row.label()[1] in (study.arguments.filters or _names())]
-    seeds = range(study.seed, study.seed + (1 if study.quick else 5))
+    seeds = study.seeds()
     outcomes = iter(study.map(lambda job: score(study, *job), [(row, seed) for row in rows for seed in seeds]))
     results = [judge(row, [next(outcomes) for _ in seeds]) for row in rows]
-    headings = ["Model", "Filter", "N", "Settings", "Expected", "RMSE", "Ratio", "Diverged", "CPU s", "Within 10%"]
+    headings = ["Model", "Filter", "N", "Settings", "Expected", "RMSE", "Ratio", "Share lost", "CPU s", "Within 10%"]
     study.table(
         f"Analysis RMSE, the median of {len(seeds)} seed(s)", headings, (list(r.values())[:-1] for r in results)
     )

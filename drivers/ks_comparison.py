@@ -2,6 +2,7 @@
 
 The experiments of Jardak, Navon and Zupanski (2010), beside their tables. The paper does not say where its state
 noise enters, so there are two readings: A, in the initial state only, and B, also at every point in every cycle.
+Under A a filter may lose the truth for good, so those figures take 20 seeds, and come with the share of runs lost.
 """
 
 from dataclasses import dataclass, replace
@@ -10,7 +11,7 @@ from statistics import median
 from time import process_time
 from typing import Any
 
-from common import Study
+from common import TRUTH_SEEDS, Study
 
 # isort: split
 import numpy as np
@@ -53,6 +54,8 @@ FILTERS: dict[str, dict[str, Any]] = {
 }
 SWITCHES = ("enkf, neither", "enkf", "enkf, inflation 1.1", "enkf, half-width 15", "enkf, both")
 PARTICLES = (*(f"sir, {way}" for way in RESAMPLING), "merging_pf", "local_pf", "none")
+LOST = sqrt(2) / 2  # an RMSE of half the readings' error, which is about twice that of a run that keeps the truth
+FEW_SEEDS = 3
 MAP_TIMES = (21.0, 99.0, 249.0)  # the analyses nearest to the paper's 20, 100 and 250
 
 
@@ -63,6 +66,11 @@ class Case:
     filter: str
     size: int = 100
     end: float = 250.0
+
+    @property
+    def seeds(self) -> int:
+        """Few under B, where noise keeps the members wide, and for further sizes of filters that lose every run."""
+        return TRUTH_SEEDS if self.reading == "A" and (self.size == 100 or "enkf" in self.filter) else FEW_SEEDS
 
 
 def run(study: Study, case: Case, seed: int) -> Any:
@@ -112,6 +120,7 @@ def condense(case: Case, runs: list[dict[str, Any]]) -> dict[str, Any]:
         "members": case.size,
         "rmse": median(each["rmse"] for each in runs),
         "rmse_by_seed": [each["rmse"] for each in runs],
+        "lost": sum(each["rmse"] > LOST for each in runs) / len(runs) if case.reading == "A" else None,
         "chi2": median(each["chi2"] for each in runs),
         "cpu_seconds": median(times) if times else None,
         "overflowed_runs": [each["ended"] for each in runs if "ended" in each],
@@ -124,12 +133,17 @@ def failures(*rows: dict[str, Any]) -> str:
     return f"{runs} runs, {members} members" if runs or members else "-"
 
 
+def lost(row: dict[str, Any]) -> str:
+    count = len(row["rmse_by_seed"])
+    return "-" if row["lost"] is None else f"{row['lost'] * count:.0f} of {count}"
+
+
 def show(study: Study, title: str, rows: list[dict[str, Any]]) -> None:
     keys = ("filter", "reading", "h", "members", "rmse", "chi2", "cpu_seconds")
     study.table(
         title,
-        ["Filter", "noise", "h", "N", "RMSE", "chi2", "CPU s", "worst seed", "overflowed"],
-        [[*(row[key] for key in keys), max(row["rmse_by_seed"]), failures(row)] for row in rows],
+        ["Filter", "noise", "h", "N", "RMSE", "chi2", "CPU s", "worst seed", "lost", "overflowed"],
+        [[*(row[key] for key in keys), max(row["rmse_by_seed"]), lost(row), failures(row)] for row in rows],
     )
 
 
@@ -138,9 +152,10 @@ def show_beside_paper(study: Study, rows: list[dict[str, Any]]) -> None:
     for a, b in zip(rows[::2], rows[1::2], strict=True):
         rmse, chi2 = PAPER[a["h"], a["filter"], a["members"]]
         a["paper"] = b["paper"] = {"rmse": rmse, "chi2": chi2}
-        scores = [rmse, a["rmse"], b["rmse"], chi2, a["chi2"], b["chi2"]]
+        scores = [rmse, a["rmse"], lost(a), b["rmse"], chi2, a["chi2"], b["chi2"]]
         lines.append([a["h"], a["filter"], a["members"], *scores, a["cpu_seconds"], b["cpu_seconds"], failures(a, b)])
-    headings = ["h", "filter", "N", "RMSE paper", "A", "B", "chi2 paper", "A", "B", "CPU s A", "B", "overflowed"]
+    headings = ["h", "filter", "N", "RMSE paper", "A", "lost", "B", "chi2 paper", "A", "B", "CPU s A", "B"]
+    headings.append("overflowed")
     study.table("The paper's Tables I-IV, and ours under each reading of the noise", headings, lines)
 
 
@@ -195,23 +210,23 @@ def draw_covariances(study: Study, cases: list[Case], times: tuple[float, ...]) 
 def main() -> None:
     study = Study(__doc__)
     cells = [cell for cell in PAPER if cell[2] == 70 or not study.quick]
-    groups = {  # the cases, and the number of seeds for each
-        "tables": ([Case(reading, *cell) for cell in cells for reading in "AB"], 3),
-        "best": ([Case("A", h, "ienkf", 250) for h in FUNCTIONS], 5),
-        "others": ([Case("A", h, name) for name in ("ienkf", "etkf", "mlef about the mean") for h in FUNCTIONS], 3),
-        "switches": ([Case(reading, "u", name) for reading in "AB" for name in SWITCHES], 3),
-        "particles": ([Case("B", "u", name) for name in PARTICLES] + [Case("A", "u", "local_pf")], 3),
+    groups = {
+        "tables": [Case(reading, *cell) for cell in cells for reading in "AB"],
+        "best": [Case("A", h, "ienkf") for h in FUNCTIONS],
+        "others": [Case("A", "u^2", "ienkf", 250), Case("A", "u", "mlef about the mean")]
+        + [Case("A", h, "etkf") for h in FUNCTIONS],
+        "switches": [Case(reading, "u", name) for reading in "AB" for name in SWITCHES],
+        "particles": [Case("B", "u", name) for name in PARTICLES] + [Case("A", "u", "local_pf")],
     }
     if study.quick:
-        groups = {name: ([replace(case, end=12.0) for case in cases], 1) for name, (cases, _) in groups.items()}
-    seeds = {case: count for cases, count in groups.values() for case in cases}
-    jobs = [(case, study.seed + number) for case, count in seeds.items() for number in range(count)]
-    scores = iter(study.map(lambda job: score(study, *job), jobs))
-    runs = {case: [next(scores) for _ in range(count)] for case, count in seeds.items()}
-    results: dict[str, Any] = {name: [condense(c, runs[c]) for c in cases] for name, (cases, _) in groups.items()}
+        groups = {name: [replace(case, end=12.0) for case in cases] for name, cases in groups.items()}
+    seeds = {case: study.seeds(case.seeds) for cases in groups.values() for case in cases}
+    scores = iter(study.map(lambda job: score(study, *job), [(case, seed) for case in seeds for seed in seeds[case]]))
+    runs = {case: [next(scores) for _ in own] for case, own in seeds.items()}
+    results: dict[str, Any] = {name: [condense(case, runs[case]) for case in cases] for name, cases in groups.items()}
 
     show_beside_paper(study, results["tables"])
-    show(study, "Our best filter", results["best"])
+    show(study, "The iterative EnKF", results["best"])
     show(study, "Other filters, with the same inflation", results["others"])
     show(
         study, "The EnKF with inflation and localization on and off; plain 'enkf' has the paper's", results["switches"]
@@ -220,9 +235,9 @@ def main() -> None:
     results["best_rmse"] = {row["h"]: row["rmse"] for row in results["best"]}
     results["resamplers"] = time_resamplers(study)
     panels = {
-        "The iterative EnKF, reading A": groups["best"][0],
-        "Inflation and localization, reading A": groups["switches"][0][: len(SWITCHES)],
-        "Particle filters, reading B": groups["particles"][0][:-1],
+        "The iterative EnKF, reading A": groups["best"],
+        "Inflation and localization, reading A": groups["switches"][: len(SWITCHES)],
+        "Particle filters, reading B": groups["particles"][:-1],
     }
     draw_histories(study, panels, runs)
     mapped = [Case("A", "u", name) for name in ("sir", "enkf", "mlef")] + [

@@ -1,4 +1,4 @@
-"""The particle filters on the Lorenz twins: the median analysis RMSE over seeds, and the share of runs that are lost.
+"""The particle filters on the Lorenz twins: the median analysis RMSE of 20 seeds, and the share of runs that are lost.
 
 A run is lost if its RMSE is above the readings' error.
 """
@@ -34,22 +34,23 @@ def errors(study: Study, example: str, overrides: dict[str, Any]) -> list[float]
         )
         return result.summary["analysis_rmse"]
 
-    return study.map(run, range(study.seed, study.seed + (1 if study.quick else 5)))
+    return study.map(run, study.seeds())
 
 
 def main() -> None:
     study, results = Study(__doc__), {}
     figure, axes = study.subplots(1, len(TWINS), size=(10, 4))
     for axis, (example, (limit, quick_end, filters)) in zip(axes, TWINS.items(), strict=True):
-        model, rows = example.partition("_")[0], {}
+        model, rows, by_seed = example.partition("_")[0], {}, {}
         for name, (members, table) in filters.items():
             overrides = {"ensemble.size": members, "filter": table, "time.end": quick_end if study.quick else None}
             runs = errors(study, example, {key: value for key, value in overrides.items() if value is not None})
             rows[name] = {"members": members, "rmse": np.median(runs), "lost": np.mean(np.greater(runs, limit))}
+            by_seed[name] = runs
             axis.semilogy([f"{name}\nN = {members}"] * len(runs), runs, "o")
         study.table(model, ["filter", "members", "rmse", "lost"], [[name, *row.values()] for name, row in rows.items()])
         axis.set(title=model, ylabel="analysis RMSE of each seed", xmargin=0.3)
-        results[model] = rows
+        results[model] = {name: {**row, "seeds": by_seed[name]} for name, row in rows.items()}
     study.save_figure(figure, "particle_twins")
     study.save(results)
 

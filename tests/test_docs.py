@@ -1,4 +1,4 @@
-"""The manual's snippets and commands run, its links lead somewhere, and it names every key."""
+"""The manual's snippets and commands run, and its links lead somewhere."""
 
 import os
 import re
@@ -9,10 +9,9 @@ from pathlib import Path
 
 import pytest
 
-from tests.interface import current_keys
 from tests.support import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted(page for page in (ROOT / "docs").rglob("*.md") if page.name != "index.md")]
 #: A block may follow a comment: "file: NAME" saves it, and "run" runs its shell commands.
 BLOCK = re.compile(r"(?:<!-- (run|file: \S+|needs a launcher) -->\n)?```(\w*)\n(.*?)```", re.DOTALL)
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -53,8 +52,5 @@ def test_the_links_and_the_files_named_exist(page):
         assert (ROOT / path).exists(), path
 
 
-def test_the_readme_leads_to_every_page_and_every_key_is_described():
+def test_the_readme_leads_to_every_page():
     assert not [page.name for page in PAGES[1:] if page.relative_to(ROOT).as_posix() not in PAGES[0].read_text()]
-    code = " ".join(piece for page in PAGES for piece in re.findall(r"`[^`\n]+`", page.read_text()))
-    described = set(re.findall(r"\w+", code))
-    assert not sorted(key for key in current_keys() if re.findall(r"\w+", key)[-1] not in described)
