@@ -64,7 +64,12 @@ def main(argv: list[str]) -> int:
 
 def _ranking(found: "Tuning") -> list[str]:
     ranked = sorted(zip(found.choosing, range(len(found.cases)), strict=True))[:_SHOWN]
-    return [f"  {_score(score):<10}{_inline(found.cases[case])}" for score, case in ranked]
+    return [f"  {_score(score):<10}{_case(found.cases[case])}" for score, case in ranked]
+
+
+def _case(settings: dict[str, Any]) -> str:
+    """Its keys are dotted already."""
+    return "{ " + ", ".join(f"{key} = {_inline(value)}" for key, value in settings.items()) + " }"
 
 
 def as_toml(found: "Tuning") -> str:
@@ -86,7 +91,7 @@ def _score(score: float) -> str:
 
 
 def _key(name: str) -> str:
-    return name if re.fullmatch(r"[\w.-]+", name, re.ASCII) else json.dumps(name, ensure_ascii=False)
+    return name if re.fullmatch(r"[\w-]+", name, re.ASCII) else json.dumps(name, ensure_ascii=False)
 
 
 def _inline(value: Any) -> str:

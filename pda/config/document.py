@@ -15,10 +15,13 @@ from pda.io.tables.spelling import library_of
 from pda.io.text import read_text
 
 log = logging.getLogger("pda")
-MAX_BYTES = 16 * 2**20
+MAX_BYTES, MAX_DEPTH = 16 * 2**20, 100
 DEMO = Path(__file__).parents[1] / "examples" / "dam_break.toml"
 # What word processors and web pages put for spaces, quotes and minus signs.
 _LOOKALIKE = re.compile("[\u00a0\u2000-\u200b\u202f\u3000\u2018\u2019\u201c-\u201e\u2013\u2212]")
+# The parser's time grows with the square of a key's parts.
+_DEEP_KEY = re.compile(rf"""(?:\.[ \t]*+(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+){{{MAX_DEPTH}}}""")
+_TOO_DEEP = f"nested too deeply: an experiment's tables and lists may go {MAX_DEPTH} deep."
 _VARIABLE = re.compile(r"\$\{(\w+)(?::-([^}]*))?\}")
 
 
@@ -44,6 +47,8 @@ class Document:
         text = read_text(path, notes=guesses)
         if guesses:
             log.warning(f"{path} is not UTF-8, so its encoding was guessed. If names look wrong, save it as UTF-8.")
+        if _DEEP_KEY.search(text):
+            raise InputError(f"a key of {path} is {_TOO_DEEP}")
         try:
             tables = tomllib.loads(text)
         except RecursionError:
@@ -89,6 +94,8 @@ def split_key(key: str) -> list[str]:
     steps = [a or b or c for a, b, c in re.findall(r"""\s*(?:"([^"]+)"|'([^']+)'|([^.]+?))\s*(?:\.|$)""", key)]
     if not steps or ".." in key or key.strip(".") != key:
         raise InputError(f"{key!r} is not a key; write it like filter.inflation.")
+    if len(steps) > MAX_DEPTH:
+        raise InputError(f"the key {key:.40}... is {_TOO_DEEP}")
     return steps
 
 
@@ -97,6 +104,8 @@ def parse_assignment(text: str) -> tuple[str, Any]:
     key, equals, value = text.partition("=")
     if not equals or not key.strip():
         raise InputError(f"--set {text}: it should read KEY=VALUE, such as filter.inflation=1.02.")
+    if _DEEP_KEY.search(value):
+        raise InputError(f"--set {key:.40}: its value is {_TOO_DEEP}")
     try:
         parsed = tomllib.loads(f"value = {value}")
     except (ValueError, RecursionError):
@@ -108,14 +117,16 @@ def is_path_key(key: str) -> bool:
     return key == "file" or key.endswith("_file")
 
 
-def _anchored(value: Any, folder: Path, key: str = "") -> Any:
+def _anchored(value: Any, folder: Path, key: str = "", depth: int = 0) -> Any:
     """A copy of ``value`` whose paths are absolute."""
+    if depth > MAX_DEPTH:
+        raise InputError(f"the key {key!r:.40} is {_TOO_DEEP}")
     if library_of(value):
         return value
     if isinstance(value, Mapping):
-        return {name: _anchored(inner, folder, str(name)) for name, inner in value.items()}
+        return {name: _anchored(inner, folder, str(name), depth + 1) for name, inner in value.items()}
     if isinstance(value, list):
-        return [_anchored(inner, folder, key) for inner in value]
+        return [_anchored(inner, folder, key, depth + 1) for inner in value]
     if is_path_key(key) and isinstance(value, str | os.PathLike):
         return _absolute(os.fspath(value), folder)
     if isinstance(value, str) and key in ("name", "function", "likelihood") and ".py:" in value:

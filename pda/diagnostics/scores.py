@@ -1,5 +1,7 @@
 """How well an ensemble predicted some readings."""
 
+from math import erfc, floor, sqrt
+
 import numpy as np
 
 from pda.numerics.arrays import Floats
@@ -20,7 +22,8 @@ def score_forecast(
     """(4, m): for each reading the predicted mean and spread, the CRPS, and the reading's rank.
 
     The CRPS is E|X − y| − ½ E|X − X′|. The rank is the number of members below the reading, by weight, once each
-    has the reading's error added: it is uniform on 0 to N for an ensemble that is as sure as it should be.
+    has the reading's error added: it is uniform on 0 to N for an ensemble that is as sure as it should be. Members that
+    equal the reading, as zeros of rain do, are ties: it takes any of their ranks with the same chance (Hamill 2001).
     """
     variances = variance_weights(weights)
 
@@ -43,12 +46,18 @@ def _misses_and_ranks(
     size, width = block.shape
     misses, ranks = out[0], out[1]
     out[:] = 0.0
+    tied = np.zeros(width)
     for i in range(size):
         row, weight, added = block[i], weights[i], noise[i:]
         for j in range(width):
             miss = row[j] - values[j]
             misses[j] += weight * abs(miss)
-            ranks[j] += size * weight if miss < errors[j] * added[j] else 0.0
+            ranks[j] += size * weight if miss < errors[j] * added[j] and miss != 0 else 0.0
+            tied[j] += size * weight if miss == 0 else 0.0
+    for j in range(width):
+        if tied[j]:
+            uniform = erfc(noise[size + j] / sqrt(2)) / 2
+            ranks[j] += min(floor(uniform * (tied[j] + 1)), tied[j])
 
 
 @_compiled

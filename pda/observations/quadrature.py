@@ -41,7 +41,7 @@ def total_weights(readings: Readings) -> Floats:
 
 def rule(span: float, step: float | None) -> tuple[Floats, Floats]:
     """Nodes from 0 to 1, and weights that sum to 1: the trapezoidal rule on a given step, or else Simpson's."""
-    count = _INTERVALS if step is None else max(int(np.ceil(span / step - 1e-6)), 1)
+    count = _INTERVALS if step is None else max(int(np.ceil(min(span / step, MAX_INTERVALS + 1) - 1e-6)), 1)
     if count > MAX_INTERVALS:
         message = f"{step:g} cuts a span of {span:g} into over {MAX_INTERVALS:,} steps. Lengthen it."
         raise InputError(message, "observations.span_step")

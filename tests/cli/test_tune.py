@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 from pda.cli.main import main
-from pda.workflows.tune import _crps, _judged
+from pda.cli.tune import as_toml
+from pda.workflows.tune import Tuning, _crps, _judged
 from tests.own_models import as_arguments, twin
 from tests.support import launch
 
@@ -69,3 +70,9 @@ def test_the_crps_is_that_of_a_large_sample():
 )
 def test_a_mistake_is_named(experiment, words, message, capsys):
     assert main(["tune", experiment, *words]) == 2 and message in capsys.readouterr().err
+
+
+def test_a_name_with_a_dot_is_printed_as_one_key():
+    case = {'observations.stations."St.1".error': 0.5, "model.table": {"a.b": 1}}
+    printed = tomllib.loads(as_toml(Tuning([case], [1.0], "time", 1.0, 1.0)))
+    assert printed == {"observations": {"stations": {"St.1": {"error": 0.5}}}, "model": {"table": {"a.b": 1}}}

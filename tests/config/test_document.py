@@ -2,6 +2,7 @@
 
 import pytest
 
+import pda
 from pda.config.document import MAX_BYTES, Document
 from pda.errors import InputError
 
@@ -39,3 +40,29 @@ def test_what_a_word_processor_or_a_paste_leaves_is_named(tmp_path, old, new, me
 def test_a_file_past_the_limit_is_refused(tmp_path):
     with pytest.raises(InputError, match="limit of 16 MiB"):
         read(tmp_path, bytes(MAX_BYTES + 1))
+
+
+DEEP = ".".join(["a", ' "b" '] * 30_000)
+
+
+@pytest.mark.parametrize(
+    "text", [f"{DEEP} = 1", f"[{DEEP}]", f"x = {{ {DEEP} = 1 }}", f"x = {'[' * 150}{']' * 150}"], ids=range(4)
+)
+def test_a_key_that_is_too_deep_is_refused_however_it_is_written(tmp_path, text):
+    with pytest.raises(InputError, match="nested too deeply"):
+        read(tmp_path, text.encode())
+
+
+def test_so_is_a_deep_override_and_a_table_that_holds_itself():
+    table = {}
+    table["model"] = table
+    for attempt in (lambda: Document.of({}).overriding({DEEP: 1}), lambda: Document.of(table)):
+        with pytest.raises(InputError, match="nested too deeply"):
+            attempt()
+
+
+def test_a_step_or_a_lead_too_short_to_divide_by_is_no_traceback():
+    run = {"model": {"name": "lorenz63"}, "time": {"end": 0.1}, "twin": {"every": 0.05, "error": 1}}
+    with pytest.raises(InputError, match="span_step"):
+        pda.run_experiment(run | {"observations": {"span": 0.05, "span_step": 1e-320}})
+    assert len(pda.run_experiment(run | {"forecast": {"leads": [1e-320, 0.05]}}).summary["leads"]) == 2

@@ -63,3 +63,11 @@ def test_ranks_are_flat_for_a_calibrated_ensemble_and_pile_up_at_the_ends_for_an
     assert stats.chisquare(pda.run_experiment(experiment).summary["rank_histogram"]).pvalue > 0.001
     narrow = pda.run_experiment(experiment, overrides={"model.spread": 0.2}).summary
     assert min(narrow["rank_histogram"][::5]) > 2 * narrow["rank_histogram"][2] and narrow["chi2"] > 3
+
+
+@pytest.mark.parametrize("tie", [lambda x: np.maximum(x, 0), np.round, np.zeros_like], ids=["rain", "counts", "dry"])
+def test_ties_share_their_ranks_evenly(tie):
+    *members, values = tie(np.random.default_rng(0).standard_normal((10, 4000)))
+    matrix = MemberMatrix(np.array(members), 9, ALONE)
+    ranks = score_forecast(matrix, np.full(9, 1 / 9), values, np.full(4000, 1e-6), Streams(0))[3]
+    assert stats.chisquare(np.bincount(np.rint(ranks).astype(int), minlength=10)).pvalue > 0.001

@@ -26,7 +26,7 @@ class LeadPlan:
     @staticmethod
     def steps(leads: list[float]) -> Floats:
         """The leads, and the multiples of the shortest between them, unless those are very many."""
-        count = int(max(leads) / min(leads))
+        count = int(min(max(leads) / min(leads), _MOST_VALID_TIMES + 1))
         between = min(leads) * np.arange(1, count + 1 if count <= _MOST_VALID_TIMES else 1)
         return np.union1d(leads, between[~np.isclose(between[:, None], leads, rtol=1e-9, atol=0).any(axis=1)])
 
