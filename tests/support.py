@@ -2,10 +2,12 @@
 
 import json
 import os
+import re
 import shutil
 import signal
 import subprocess
 import sys
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -131,3 +133,9 @@ def linear_case(folder, members=12, size=3, cycles=6, error=0.5, seed=0):
         "observations": {"file": str(folder / "readings.csv"), "error": error},
     }
     return experiment, np.array(means), np.array(spreads)
+
+
+def listed_as_refused():
+    """The pairs of features in the manual's table."""
+    rows = re.findall(r"^\| (`.*?) \| (`.*?) \|", (ROOT / "docs/reference/combinations.md").read_text(), re.MULTILINE)
+    return {frozenset(pair) for row in rows for pair in product(*(re.findall(r"`(\w+)`", cell) for cell in row))}

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 from tests import lake
-from tests.support import ROOT, launch
+from tests.support import ROOT, launch, listed_as_refused
 
 LOCAL = {"localization": {"half_width": 2.0}}
 FILTERS = {
@@ -26,6 +26,7 @@ FILTERS = {
     "local_pf": LOCAL,
     "morphing": {"iterations": 1},
     "auto": {},
+    "learn": {"name": "letkf", "learn": ["localization", "spread", "errors"]},
     "quantile": LOCAL,
     "own": {"name": f"{ROOT}/pda/examples/own_filter/my_filter.py:MyFilter", **LOCAL},
 }
@@ -35,16 +36,11 @@ FACTORS = [list(FILTERS), ["python", "bmi", "external"], *([name, f"no {name}"] 
 DAYS, FIRST_DAYS = 6, 4
 
 
-def listed_as_refused():
-    rows = re.findall(r"^\| (`.*?) \| (`.*?) \|", (ROOT / "docs/reference/combinations.md").read_text(), re.MULTILINE)
-    return {frozenset(pair) for row in rows for pair in product(*(re.findall(r"`(\w+)`", cell) for cell in row))}
-
-
 def pairs_in(features):
     return set(map(frozenset, combinations(features, 2)))
 
 
-REFUSED = listed_as_refused()
+REFUSED = {pair for pair in listed_as_refused() if pair <= set().union(*FACTORS)}
 ALLOWED = {frozenset(pair) for two in combinations(FACTORS, 2) for pair in product(*two)} - REFUSED
 
 
@@ -270,5 +266,5 @@ def test_a_withheld_station_and_forecasts_leave_the_members_alone(ran, name):
     full, bare = (
         finished(ran, name, run)[0] for run in ("one rank" if "ranks_per_member" in case else "whole", "bare")
     )
-    rides = "withheld" in case and bool({"span", "asynchronous"} & set(case))  # more columns, so other round-off
-    np.testing.assert_allclose(last_members(full), last_members(bare), atol=1e-10 * rides, rtol=0)
+    augments = "withheld" in case and bool({"span", "asynchronous"} & set(case))  # more columns, so other round-off
+    np.testing.assert_allclose(last_members(full), last_members(bare), atol=1e-10 * augments, rtol=0)
