@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from pda.errors import InputError
 from pda.forcing.frames import Frames
 from pda.forcing.noise import Blend, Noise, branches
 from pda.forcing.record import Record, Samples
 from pda.forcing.series import Series
+from pda.forcing.stencils import MapSource
 from pda.numerics.arrays import Floats, Ints
 from pda.state.fields import Field
 from pda.state.smooth import SmoothField
@@ -28,37 +28,16 @@ class Maps:
         self.draws = prod(self.smooth.noise_shape) if self.smooth else 1
         self.ahead = min(_KEPT_KNOTS // (self.draws * members), 64)
         self._stencils: dict[int, tuple[Any, Ints, Floats]] = {}
+        self._source = MapSource(record.timeline.name, record.timeline.path, frames.placed, frames.live)
 
     def stencil(self, where: Any) -> tuple[Ints, Floats]:
         """Cells and weights, in the shape of this rank's part of a field, and then corners."""
         if id(where) not in self._stencils:
             if len(self._stencils) > 16:
                 self._stencils.clear()
-            self._stencils[id(where)] = (
-                where,
-                *self._stencil(where if isinstance(where, Field) else Field("a", where)),
-            )
+            field = where if isinstance(where, Field) else Field("a", where)
+            self._stencils[id(where)] = (where, *self._source.stencil(field))
         return self._stencils[id(where)][1:]
-
-    def _stencil(self, field: Field) -> tuple[Ints, Floats]:
-        timeline, grid = self.record.timeline, field.grid
-        key = f"forcing.{timeline.name}.file"
-        if grid is None or grid.ndim < self.grid.ndim or (self.grid.z is not None and grid.z is None):
-            raise InputError(f"{timeline.path} has coordinates that the grid it is asked for on lacks.", key)
-        flat = field.to_whole(np.arange(prod(field.local_shape)))
-        places, z = grid.positions(flat), None if self.grid.z is None else grid.heights(flat)
-        if z is not None and {grid.positive, self.grid.positive} == {"up", "down"}:
-            z = -z
-        cells, weights = self.grid.stencil(places, z, self.frames.live)
-        bare = ~weights.any(axis=1) & (True if field.mask is None else np.ravel(field.mask)[flat])
-        if bare.any():
-            place = ", ".join(f"{each:g}" for each in places[np.argmax(bare)])
-            raise InputError(
-                f"{timeline.path} has no value at {bare.sum():,} of the model's cells, such as ({place}). "
-                "Give maps that cover the model's grid, in its coordinates.",
-                key,
-            )
-        return cells.reshape(*field.local_shape, -1), weights.reshape(*field.local_shape, -1)
 
 
 class GriddedSeries(Series):

@@ -41,6 +41,20 @@ class Span:
 
 
 @dataclass(frozen=True)
+class Place:
+    """What x and y are: their system, as ``pda.io.projections`` spells it, and their unit, if not the system's own.
+
+    It is false if it says neither. ``pda.io.relocation`` reconciles two.
+    """
+
+    crs: str = ""
+    units: str = ""
+
+    def __bool__(self) -> bool:
+        return bool(self.crs or self.units)
+
+
+@dataclass(frozen=True)
 class Quantity:
     """``what`` names it in a message, such as "tide.nc: 'level'". All else is left out where nothing says it.
 
@@ -54,6 +68,7 @@ class Quantity:
     standard_name: str = ""
     difference: bool = False
     multiplier: float = 1.0
+    place: Place = Place()
     span: Span = Span()
     missing: tuple[float, ...] = ()
     flags: tuple[str, ...] = ()

@@ -14,13 +14,13 @@ from pydantic import PositiveFloat, PositiveInt, field_validator
 
 from pda.errors import InputError, suggest
 from pda.io.clock import Clock, microseconds, zone_named
+from pda.io.projections import DEGREES, converter, geo_library
 from pda.numerics.arrays import Floats
 from pda.observations.images import as_readings, check_count, gridded_field
 from pda.observations.readings import Readings
 from pda.settings import Settings
 from pda.state.fields import Field
 from pda.state.grids import Grid
-from pda.state.maps import DEGREES, converter, geo_library
 
 log = logging.getLogger("pda")
 _TIME_NAMES = ("time", "time_iso", "datetime", "date_time", "timestamp", "date")
@@ -213,7 +213,7 @@ def _areas_of(shape: Any) -> Any:
 def _on_grid(areas: list[Any], document: dict[str, Any], settings: PerimeterSettings, grid: Grid) -> list[Any]:
     """The areas in the grid's coordinates. Keys in its errors lack their prefix."""
     shapely = geo_library("shapely")
-    target = settings.crs or getattr(grid, "crs", None)
+    target = settings.crs or grid.crs
     could_be_degrees = bool((np.abs(shapely.total_bounds(areas)) <= (360, 90, 360, 90)).all())
     stated = (
         re.search(r"'name': '([^']+)'", str(document["crs"].get("properties")))

@@ -7,6 +7,7 @@ import numpy as np
 
 from pda.errors import InputError, suggest
 from pda.numerics.arrays import Bools
+from pda.observations.horizontal import with_places
 from pda.observations.operators import has_extent, in_domain
 from pda.observations.readings import Fate, Readings
 from pda.observations.vertical import with_heights
@@ -18,7 +19,7 @@ def place(readings: Readings, layout: Layout, fields: Mapping[str, Field]) -> Re
     """Refuse a reading that names nothing in the model, and mark those that lie outside its domain.
 
     Afterwards each reading that can be used has an index, or else a variable and that field's coordinates,
-    with z in the direction and the unit of the field's levels.
+    in that field's own system and units.
     """
     if (row := _first(readings.index >= layout.whole_size)) is not None:
         raise InputError(
@@ -27,6 +28,8 @@ def place(readings: Readings, layout: Layout, fields: Mapping[str, Field]) -> Re
         )
     live = readings.fate <= Fate.WITHHELD
     readings = _name_variables(readings, live, layout, fields)
+    readings = with_places(readings, fields)
+    live = readings.fate <= Fate.WITHHELD
     for code, name in enumerate(readings.variables):
         if name in fields:
             readings = _in_only_column(readings, code, fields[name].grid)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from pda.io.quantity import Place
 from pda.numerics.arrays import Floats, Ints
 
 
@@ -39,9 +40,13 @@ class Vertical(IntEnum):
     """What a reading's z measures. Placing it in a field turns it into that field's own axis."""
 
     AS_GRID = 0
-    HEIGHT = 1
-    DEPTH = 2
+    HEIGHT = 1  # upwards, from the grid's own zero
+    DEPTH = 2  # below the surface
     PRESSURE = 3
+    HEIGHT_ABOVE_SURFACE = 4
+    ALTITUDE = 5  # above the datum
+    DEPTH_BELOW_DATUM = 6
+    HEIGHT_ABOVE_FLOOR = 7
 
 
 #: Columns that most tables lack. Such a one is a read-only view of its default, and takes no memory.
@@ -49,6 +54,9 @@ _OPTIONAL: dict[str, Any] = {
     "z": np.float64(np.nan),
     "vertical": np.int8(Vertical.AS_GRID),
     "z_unit": np.float64(np.nan),
+    "place": np.int32(-1),
+    "longitude": np.float64(np.nan),
+    "latitude": np.float64(np.nan),
     "extent_x": np.float64(np.nan),
     "extent_y": np.float64(np.nan),
     "span": np.float64(np.nan),
@@ -68,7 +76,9 @@ _DEFAULTS: dict[str, Any] = {
     "source": np.int32(-1),
     "line": np.int64(0),
 }
-_CODED = {"variable": "variables", "station": "stations", "source": "sources"}
+#: Those that say how a file gave its places. Placing the readings uses them up.
+AS_STATED = ("vertical", "z_unit", "place", "longitude", "latitude")
+_CODED = {"variable": "variables", "station": "stations", "source": "sources", "place": "places"}
 
 
 @lru_cache(maxsize=256)
@@ -83,6 +93,9 @@ class Readings:
     ``error`` is a standard deviation. A reading lies at ``index`` in the state, or at ``x`` and ``y`` in the
     field ``variable``. ``variable``, ``station`` and ``source`` (the file) are positions in ``variables``,
     ``stations`` and ``sources``. What a reading lacks is NaN or -1, and 0 for its ``line`` in the file.
+
+    ``place`` is a position in ``places``, which say what its x and y are. ``longitude`` and ``latitude`` are those that
+    its file gives besides.
 
     ``z`` is its place along the ``vertical``, in units of ``z_unit`` metres or pascals, or else in the field's own.
     It is the mean over a box of ``extent_x`` by ``extent_y`` about its place, and the ``statistic`` over the ``span``
@@ -104,6 +117,9 @@ class Readings:
     z: Floats
     vertical: Ints
     z_unit: Floats
+    place: Ints
+    longitude: Floats
+    latitude: Floats
     extent_x: Floats
     extent_y: Floats
     span: Floats
@@ -112,6 +128,7 @@ class Readings:
     variables: tuple[str, ...] = ()
     stations: tuple[str, ...] = ()
     sources: tuple[str, ...] = ()
+    places: tuple[Place, ...] = ()
 
     @classmethod
     def of(cls, count: int, **given: Any) -> "Readings":
@@ -131,7 +148,10 @@ class Readings:
         if len(tables) == 1:
             return tables[0]
         joined: dict[str, Any] = {}
-        for name, default in _DEFAULTS.items():
+        for name, default in (_DEFAULTS | _OPTIONAL).items():
+            if name in _OPTIONAL and not any(table.has(name) for table in tables):
+                joined[name] = _absent(name, len(joined["time"]))
+                continue
             columns = [getattr(table, name) for table in tables]
             if plural := _CODED.get(name):
                 joined[plural] = tuple(dict.fromkeys(n for table in tables for n in getattr(table, plural)))
@@ -139,11 +159,6 @@ class Readings:
                 for i, table in enumerate(tables):
                     columns[i] = np.array([*(codes[n] for n in getattr(table, plural)), -1])[columns[i]]
             joined[name] = np.concatenate([np.empty(0, default.dtype), *columns], dtype=default.dtype)
-        for name in _OPTIONAL:
-            if any(table.has(name) for table in tables):
-                joined[name] = np.concatenate([getattr(table, name) for table in tables])
-            else:
-                joined[name] = _absent(name, len(joined["time"]))
         return cls(**joined)
 
     def has(self, name: str) -> bool:
@@ -151,8 +166,20 @@ class Readings:
         return getattr(self, name).strides != (0,)
 
     def optional(self) -> dict[str, Any]:
-        """The optional columns that were given."""
-        return {name: getattr(self, name) for name in _OPTIONAL if self.has(name)}
+        """The optional columns that were given, but for those that only placing needs."""
+        return {name: getattr(self, name) for name in _OPTIONAL if self.has(name) and name not in AS_STATED}
+
+    def without(self, *names: str) -> "Readings":
+        """A copy that lacks these optional columns."""
+        return replace(self, **{name: _absent(name, len(self)) for name in names})
+
+    def at(self, place: Place, rows: Any = ...) -> "Readings":
+        """A copy in which the x and y of these rows are said to be of ``place``."""
+        if not place and not self.has("place"):
+            return self
+        codes = self.place.copy()
+        codes[rows] = len(self.places) if place else -1
+        return replace(self, place=codes, places=(*self.places, place) if place else self.places)
 
     def given_places(self) -> list[Floats]:
         """The optional columns that say where a reading lies."""
@@ -170,7 +197,7 @@ class Readings:
         columns = {name: getattr(self, name)[rows] for name in _DEFAULTS}
         for name in _OPTIONAL:
             columns[name] = getattr(self, name)[rows] if self.has(name) else _absent(name, len(columns["time"]))
-        return Readings(**columns, variables=self.variables, stations=self.stations, sources=self.sources)
+        return replace(self, **columns)
 
     def with_fate(self, rows: Any, fate: Fate) -> "Readings":
         """A copy in which those of ``rows`` that were still to be used or scored have this fate."""

@@ -3,12 +3,11 @@
 import logging
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from pda.errors import InputError
-from pda.numerics.arrays import Bools, Floats
+from pda.numerics.arrays import Bools, Floats, Ints
 from pda.observations.readings import Readings, Vertical
 from pda.state.fields import Field
 from pda.state.geometry import Geometry
@@ -16,7 +15,27 @@ from pda.state.levels import unit_of
 
 log = logging.getLogger("pda")
 
-_UNSTATED: dict[str, Any] = {"z": np.nan, "vertical": np.int8(Vertical.AS_GRID), "z_unit": np.nan}
+#: For each kind of z that is a length: which way it grows, and what it counts from.
+_MEASURED = {
+    Vertical.HEIGHT: ("up", ""),
+    Vertical.DEPTH: ("down", "surface"),
+    Vertical.HEIGHT_ABOVE_SURFACE: ("up", "surface"),
+    Vertical.ALTITUDE: ("up", "datum"),
+    Vertical.DEPTH_BELOW_DATUM: ("down", "datum"),
+    Vertical.HEIGHT_ABOVE_FLOOR: ("up", "floor"),
+}
+
+
+def kind_of(positive: str | None, origin: str = "") -> Vertical:
+    """Of lengths that grow "up" or "down" from the "surface", the "datum" or the "floor", as far as that is known."""
+    usual = {"up": Vertical.HEIGHT, "down": Vertical.DEPTH, None: Vertical.AS_GRID}[positive]
+    return next((kind for kind, meant in _MEASURED.items() if meant == (positive, origin)), usual)
+
+
+def turned(vertical: Ints, positive: str) -> Ints:
+    """These kinds of z, said to grow in the direction ``positive``. Pressures stay."""
+    kinds = [kind_of(positive, _MEASURED.get(kind, ("", ""))[1]) for kind in Vertical]
+    return np.where(vertical == Vertical.PRESSURE, vertical, np.array(kinds, np.int8)[vertical])
 
 
 def with_heights(readings: Readings, live: Bools, fields: Mapping[str, Field]) -> Readings:
@@ -29,25 +48,53 @@ def with_heights(readings: Readings, live: Bools, fields: Mapping[str, Field]) -
         rows = (readings.variable == code) & (readings.index < 0)
         if name in layered and (grid := fields[name].grid) is not None:
             _check_against(readings, rows & live, name, grid)
-            z[rows] = along_axis(readings, grid)[rows]
+            z[rows] = along_axis(readings[rows], grid, fields[name].mask)
         else:
             _check_flat(readings, rows & live, name, layered)
-    absent: dict[str, Any] = {name: np.broadcast_to(fill, len(z)) for name, fill in _UNSTATED.items()}
-    return replace(readings, **(absent | {"z": z} if layered else absent))
+    readings = readings.without("z", "vertical", "z_unit")
+    return replace(readings, z=z) if layered else readings
 
 
-def along_axis(readings: Readings, grid: Geometry) -> Floats:
-    """The readings' z in the direction and the unit of a grid with heights, as far as both state theirs."""
+def along_axis(readings: Readings, grid: Geometry, mask: Bools | None = None) -> Floats:
+    """The readings' z in the unit, the direction and from the zero of a grid's heights, as far as both state theirs."""
     z = readings.z
     if readings.has("z_unit") and (size := unit_of(grid.z_units).size) is not None:
         z = z * np.nan_to_num(readings.z_unit / size, nan=1.0)
     if not readings.has("vertical"):
         return z
-    if grid.positive is not None:
-        return np.where(readings.vertical == (Vertical.DEPTH if grid.positive == "up" else Vertical.HEIGHT), 0 - z, z)
-    if np.nanmax(grid.z) <= 0:  # levels below zero can only be heights, whichever sign a depth is given
-        return np.where(readings.vertical == Vertical.DEPTH, 0 - np.abs(z), z)
+    z, places = z.copy(), np.stack([readings.x, readings.y][: grid.ndim], axis=1)
+    for kind, (positive, origin) in _MEASURED.items():
+        if not (rows := readings.vertical == kind).any():
+            continue
+        if grid.positive is not None:
+            z[rows] = z[rows] if positive == grid.positive else 0 - z[rows]
+        elif positive == "down" and np.nanmax(grid.z) <= 0:
+            z[rows] = 0 - np.abs(z[rows])  # levels below zero can only be heights, whichever sign a depth is given
+        if origin in (grid.origins or ()):
+            rows &= np.isfinite(places).all(axis=1)
+            z[rows] += np.nan_to_num(grid.origin_at(origin, places[rows], mask))
     return z
+
+
+def unsuited(readings: Readings, rows: Bools, grid: Geometry) -> tuple[int, str, str] | None:
+    """The first of ``rows`` whose z cannot be brought to the grid's axis, with words for it and for the levels."""
+    unit, pressures = unit_of(grid.z_units), readings.vertical == Vertical.PRESSURE
+    rows = rows & ~np.isnan(readings.z)
+    if not grid.z_units:
+        unlike = pressures & (grid.positive == "up")
+    else:
+        unlike = (readings.vertical != Vertical.AS_GRID) & ((pressures != unit.pressure) | (unit.size is None))
+    found = {f"in {grid.z_units!r}" if grid.z_units else "heights": unlike}
+    for kind, (_, origin) in _MEASURED.items():
+        # A grid that says nothing has its surface and its datum at 0, but not its floor. Depths are always from 0.
+        unknown = np.isnan((grid.origins or {}).get(origin, np.nan if origin == "floor" else 0.0)).all()
+        if unknown and kind != Vertical.DEPTH:
+            found[f"not measured from the {origin}, whose height is not given"] = readings.vertical == kind
+    for levels, wrong in found.items():
+        if (wrong := wrong & rows).any():
+            words = Vertical(readings.vertical[row := int(wrong.argmax())]).name.lower().replace("_", " ")
+            return row, f"{'an' if words[0] == 'a' else 'a'} {words}", levels
+    return None
 
 
 def _check_against(readings: Readings, rows: Bools, name: str, grid: Geometry) -> None:
@@ -56,36 +103,23 @@ def _check_against(readings: Readings, rows: Bools, name: str, grid: Geometry) -
             f"{readings.where(int(wrong.argmax()))}: this reading has no z, but {name!r} has levels from "
             f"{np.nanmin(grid.z):g} to {np.nanmax(grid.z):g}. Add a column z, depth, height or pressure."
         )
-    if not readings.has("vertical"):
-        return
-    unit, pressures = unit_of(grid.z_units), readings.vertical == Vertical.PRESSURE
-    if not grid.z_units:
-        unlike = pressures & (grid.positive == "up")
-    else:
-        unlike = (readings.vertical != Vertical.AS_GRID) & ((pressures != unit.pressure) | (unit.size is None))
-    if (wrong := rows & unlike & ~np.isnan(readings.z)).any():
-        row = int(wrong.argmax())
-        axis = f"in {grid.z_units!r}" if grid.z_units else "heights"
+    if readings.has("vertical") and (found := unsuited(readings, rows, grid)):
+        row, kind, levels = found
         raise InputError(
-            f"{readings.where(row)}: this reading's z is a {Vertical(readings.vertical[row]).name.lower()}, but the "
-            f"levels of {name!r} are {axis}. Convert it, and give it in a column z."
+            f"{readings.where(row)}: this reading's z is {kind}, but the levels of {name!r} are {levels}. "
+            "Convert it, and give it in a column z."
         )
 
 
 def _check_flat(readings: Readings, rows: Bools, name: str, layered: list[str]) -> None:
-    """A field with no heights lies at the surface, so it takes a z of 0, or none."""
-    given = rows & (np.nan_to_num(readings.z) != 0)
-    if (wrong := given if layered else given & (readings.vertical == Vertical.AS_GRID)).any():
-        row = int(wrong.argmax())
-        remedy = (
-            f"Leave its z empty or 0, or name a variable with levels: {', '.join(layered[:10])}."
-            if layered
-            else 'Give its grid levels, or ignore the column with observations.columns = { z = "" }.'
-        )
+    """Beside fields with levels, one with none lies at the surface, so it takes a z of 0, or none."""
+    if not (given := rows & (np.nan_to_num(readings.z) != 0)).any():
+        return
+    row = int(given.argmax())
+    if layered:
         raise InputError(
             f"{readings.where(row)}: this reading has z = {readings.z[row]:g}, but {name!r} has no vertical levels "
-            f"or heights. {remedy}"
+            f"or heights. Leave its z empty or 0, or name a variable with levels: {', '.join(layered[:10])}."
         )
-    if given.any():
-        kind = Vertical(readings.vertical[given.argmax()]).name.lower()
-        log.warning(f"{name!r} has no levels, so the {kind} of its {given.sum():,} readings is not used.")
+    kind = "z" if readings.vertical[row] == Vertical.AS_GRID else Vertical(readings.vertical[row]).name.lower()
+    log.warning(f"{name!r} has no levels, so the {kind.split('_')[0]} of its {given.sum():,} readings is not used.")

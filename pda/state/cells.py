@@ -6,6 +6,7 @@ are straight in longitude and latitude, except near a pole, where they are strai
 
 from collections.abc import Callable
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -27,6 +28,17 @@ class Cells:
 
     def inside(self, places: Floats) -> Stencil:
         return self._search(self._whole, places)
+
+    def holding(self, places: Floats) -> Ints:
+        """The row of ``corners`` of the cell that each place lies in, or -1."""
+        corners, weights = self.inside(places)
+        order, known = self._by_corners
+        return np.where(weights.any(axis=1), order[np.searchsorted(known, _as_keys(corners)) % len(known)], -1)
+
+    @cached_property
+    def _by_corners(self) -> tuple[Ints, Any]:
+        order = np.argsort(keys := _as_keys(self.corners), kind="stable")
+        return order, keys[order]
 
     def beside(self, places: Floats) -> Stencil:
         """For places outside every cell: a point on the rim, if it is within the margin."""
@@ -58,6 +70,11 @@ class Cells:
         points = self._nodes[corners]
         pieces = _sphere_pieces(corners, points) if self._spherical else [(corners, points, np.asarray)]
         return [_Chart(own, at, project, reach) for own, at, project in pieces if len(own)]
+
+
+def _as_keys(rows: Ints) -> Any:
+    """Each row as one item, which can be sorted and sought."""
+    return np.ascontiguousarray(rows, dtype=np.int64).view(f"V{8 * rows.shape[1]}").ravel()
 
 
 def _sphere_pieces(corners: Ints, points: Floats) -> list[tuple[Ints, Floats, Projection]]:

@@ -6,19 +6,47 @@ import numpy as np
 
 from pda.errors import InputError
 from pda.numerics.arrays import Floats, Ints
-from pda.state.geometry import on_sphere
+from pda.state.geometry import EARTH_RADIUS, on_sphere
 
 _VOID = 5.0  # a triangle this many times as long as the mesh's own spans a bay or an island
+_NEAR = 0.8  # of a step: how far a node may lie from where that step leads, and still be the next
+_FOLDS_BEYOND = 0.7  # the sine of a latitude. Nearer the equator, two banks that meet have land between them.
 
 
-def quadrilaterals(points: Floats) -> Ints:
-    """Of nodes (ny, nx, 2 or 3) in flat space. Rows or columns whose end meets their start are closed."""
+def quadrilaterals(points: Floats, spherical: bool = False) -> Ints:
+    """Of nodes (ny, nx, 2 or 3) in flat space.
+
+    Rows or columns whose end meets their start are closed. So is, on the sphere, an edge that is folded on itself.
+    """
     numbers = np.arange(points[..., 0].size).reshape(points.shape[:2])
+    sides = (numbers, numbers[::-1], numbers.T, numbers.T[::-1]) if spherical and min(numbers.shape) > 1 else ()
+    folds = [_across_fold(points.reshape(numbers.size, -1), side[-1], side[-2]) for side in sides]
     if _closes(points):
         numbers = np.vstack([numbers, numbers[:1]])
     if _closes(points.swapaxes(0, 1)):
         numbers = np.hstack([numbers, numbers[:, :1]])
-    return np.stack([numbers[:-1, :-1], numbers[:-1, 1:], numbers[1:, 1:], numbers[1:, :-1]], axis=-1).reshape(-1, 4)
+    cells = np.stack([numbers[:-1, :-1], numbers[:-1, 1:], numbers[1:, 1:], numbers[1:, :-1]], axis=-1).reshape(-1, 4)
+    return np.concatenate([cells, *folds])
+
+
+def _across_fold(points: Floats, last: Ints, before: Ints) -> Ints:
+    """The cells between the two halves of the row ``last`` of a tripolar grid (Madec and Imbard 1996).
+
+    Such a row is its own neighbour, backwards: one more step from node i leads to node c − i, with one c for all.
+    """
+    from scipy.spatial import KDTree
+
+    row, count = points[last], len(last)
+    step = row - points[before]
+    known = np.flatnonzero(np.isfinite(step).all(axis=1) & (np.abs(row[:, 2]) > _FOLDS_BEYOND * EARTH_RADIUS))
+    if len(known) < 4:
+        return np.empty((0, 4), dtype=int)
+    nearest = known[KDTree(row[known]).query((row + step)[known])[1]]
+    mirror = (np.bincount((known + nearest) % count, known != nearest).argmax() - np.arange(count)) % count
+    meets = np.linalg.norm(row + step - row[mirror], axis=1) < _NEAR * np.linalg.norm(step, axis=1)
+    meets &= meets[mirror] & np.isin(np.arange(count), known)
+    first = np.flatnonzero(meets[:-1] & meets[1:] & (np.arange(1, count) < mirror[1:]) & (np.diff(mirror) == -1))
+    return last[np.stack([first, first + 1, mirror[first + 1], mirror[first]], axis=1)]
 
 
 def _closes(rows: Floats) -> bool:
@@ -27,7 +55,7 @@ def _closes(rows: Floats) -> bool:
         return False
     step, gap = rows[-1] - rows[-2], rows[0] - rows[-1]
     miss, size = np.linalg.norm(gap - step, axis=-1), np.linalg.norm(step, axis=-1)
-    return bool(2 * (miss < 0.8 * size).sum() > np.isfinite(miss).sum())
+    return bool(2 * (miss < _NEAR * size).sum() > np.isfinite(miss).sum())
 
 
 def split_polygons(given: Any, count: int) -> Ints:

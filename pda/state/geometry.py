@@ -4,14 +4,17 @@ A place is horizontal: (x,) or (x, y), or longitude and latitude in degrees. The
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from functools import cached_property
 from math import prod
 from typing import Any
 
 import numpy as np
 
+from pda.io.projections import DEGREES
+from pda.io.quantity import Place
 from pda.numerics.arrays import Bools, Floats, Ints
-from pda.state.levels import bracket, checked_levels, without_gaps
+from pda.state.levels import bracket, checked_levels, checked_origins, without_gaps
 
 EARTH_RADIUS = 6_371_008.8  # metres, the mean radius
 
@@ -32,6 +35,9 @@ class Geometry(ABC):
     z: Any
     positive: str | None
     z_units: str
+    origins: Mapping[str, Any] | None
+    crs: str | None
+    xy_units: str
     spherical: bool = False
 
     @property
@@ -60,6 +66,16 @@ class Geometry(ABC):
     @property
     def shape(self) -> tuple[int, ...]:
         return self.level_shape if self.z is None else (len(self.z), *self.level_shape)
+
+    @property
+    def place(self) -> Place:
+        """What the grid says of its x and y."""
+        return Place(self.crs or DEGREES, "degree") if self.spherical else Place(self.crs or "", self.xy_units)
+
+    @cached_property
+    def middle_x(self) -> float:
+        x = self.axes[0] if self.axes else self.horizontal.positions(np.arange(self.place_count))[:, 0]
+        return float(x.min() + x.max()) / 2
 
     @property
     def axes(self) -> tuple[Floats, ...]:
@@ -124,11 +140,29 @@ class Geometry(ABC):
             )
         return cells, weights if live is None else weights * live[cells]
 
+    def origin_at(self, name: str, places: Floats, mask: Bools | None = None) -> Floats:
+        """The z of one of the ``origins`` at places, from the columns that have it and are open in ``mask``."""
+        origin = self._origin(name)
+        if len(origin) == 1:
+            return np.full(len(places), origin[0])
+        known = ~np.isnan(origin)
+        if (mask := self.placed if mask is None else mask) is not None:
+            known &= np.bincount(self.place_of(np.flatnonzero(mask)), minlength=len(origin)) > 0
+        columns, weights = self.horizontal.stencil(places, mask=known)
+        return (np.nan_to_num(origin)[columns] * weights).sum(axis=1)
+
+    def _origin(self, name: str) -> Floats:
+        """One z, or one for each column."""
+        return np.ravel((self.origins or {}).get(name, 0.0))
+
+    def _surface_at(self, places: Floats, live: Bools | None) -> Floats | None:
+        return self.origin_at("surface", places, live) if "surface" in (self.origins or ()) else None
+
     def _within(self, places: Floats, z: Floats, live: Bools | None) -> Stencil:
         """Levels are first interpolated to the place, so that a linear field is exact where they slope."""
-        columns, weights = self._around(places)
+        (columns, weights), surface = self._around(places), self._surface_at(places, live)
         if self.z.ndim == 1:
-            low, high, share, inside = bracket(self.z.take, np.full(len(z), self.levels), z)
+            low, high, share, inside = bracket(self.z.take, np.full(len(z), self.levels), z, surface)
         else:
             wet = weights if live is None else weights * np.take(live.reshape(self.levels, -1).any(axis=0), columns)
             shares = _summing_to_one(wet)
@@ -136,7 +170,7 @@ class Geometry(ABC):
             def height_at(level: Ints) -> Floats:
                 return (self._heights.take(level[:, None] * self.place_count + columns) * shares).sum(axis=1)
 
-            low, high, share, inside = bracket(height_at, np.full(len(z), self.levels), z)
+            low, high, share, inside = bracket(height_at, np.full(len(z), self.levels), z, surface)
         below, above = (level[:, None] * self.place_count + columns for level in (low, high))
         return between(below, above, share, weights * inside[:, None], live)
 
@@ -148,6 +182,7 @@ class Geometry(ABC):
         """Check ``z`` of a grid that is stored level after level, and keep it as an array."""
         if self.z is not None:
             object.__setattr__(self, "z", checked_levels(self.z, self.level_shape))
+        object.__setattr__(self, "origins", checked_origins(self.origins, self.level_shape, self.z, self.positive))
 
 
 def nearest_in(tree: Any, points: Floats) -> tuple[Floats, Ints]:

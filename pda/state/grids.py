@@ -1,5 +1,6 @@
 """Where a field's values lie: on a regular grid, or at scattered points."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -10,7 +11,7 @@ from pda.errors import InputError
 from pda.numerics.arrays import Bools, Floats, Ints
 from pda.state.axes import crossed, sides
 from pda.state.geometry import EARTH_RADIUS, Geometry, Stencil, between, nearest_in, place_keys
-from pda.state.levels import bracket, check_direction, numbers
+from pda.state.levels import bracket, check_direction, checked_origins, numbers
 
 __all__ = ["EARTH_RADIUS", "Grid", "Points", "check_latitudes"]
 
@@ -24,7 +25,11 @@ class Grid(Geometry):
 
     ``z`` gives levels, at any spacing, rising or falling; arrays then have nz as their first axis. Where levels follow
     the terrain, ``z`` has the arrays' shape. ``positive`` says whether z grows "up" or "down", and ``z_units`` what
-    it is measured in; readings of depth, height or pressure are converted to them.
+    it is measured in; readings of depth, height or pressure are converted to them. ``origins`` gives the z of the
+    "surface" that depths count from, of the "datum" or of the "floor", as one number or one for each column.
+
+    ``xy_units`` is the unit of x and y, and ``crs`` their projection, such as "EPSG:32632". Readings and maps that
+    state another are converted.
     """
 
     nx: int
@@ -37,6 +42,9 @@ class Grid(Geometry):
     z: Any = field(default=None, compare=False)
     positive: str | None = None
     z_units: str = ""
+    origins: Mapping[str, Any] | None = field(default=None, kw_only=True, compare=False, repr=False)
+    crs: str | None = field(default=None, kw_only=True, repr=False)
+    xy_units: str = field(default="", kw_only=True, repr=False)
     _z_bytes: bytes = field(default=b"", init=False, repr=False)  # stands for z when grids are compared
 
     def __post_init__(self) -> None:
@@ -57,7 +65,7 @@ class Grid(Geometry):
 
     @property
     def horizontal(self) -> "Grid":
-        return self if self.z is None else replace(self, z=None, positive=None, z_units="")
+        return self if self.z is None else replace(self, z=None, positive=None, z_units="", origins=None)
 
     @property
     def spacing(self) -> tuple[float, ...]:
@@ -95,14 +103,17 @@ class Points(Geometry):
 
     With ``spherical``, the rows are longitude and latitude in degrees, and distances are great-circle metres.
     ``z`` gives each point a height. Points at one place form a column, in which readings are interpolated.
-    ``positive`` and ``z_units`` are as in Grid.
+    ``positive``, ``z_units``, ``crs`` and ``xy_units`` are as in Grid, and so is ``origins``, with a z for each point.
     """
 
-    coordinates: Floats
+    coordinates: Any
     spherical: bool = False
     z: Any = None
     positive: str | None = None
     z_units: str = ""
+    origins: Mapping[str, Any] | None = field(default=None, kw_only=True, compare=False, repr=False)
+    crs: str | None = field(default=None, kw_only=True, repr=False)
+    xy_units: str = field(default="", kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
         rows = np.asarray(self.coordinates, dtype=float)
@@ -121,6 +132,8 @@ class Points(Geometry):
             object.__setattr__(self, "z", numbers(self.z, "z"))
             if self.z.shape != self.shape:
                 raise InputError(f"z needs a height for each of the {len(rows)} points, not the shape {self.z.shape}.")
+        if origins := checked_origins(self.origins, self.shape, self.z, self.positive):
+            object.__setattr__(self, "origins", origins)
 
     @property
     def ndim(self) -> int:
@@ -136,7 +149,13 @@ class Points(Geometry):
 
     @cached_property
     def horizontal(self) -> "Points":
-        return self if self.z is None else Points(self.coordinates[self._columns[0]], self.spherical)
+        if self.z is None:
+            return self
+        return Points(self.coordinates[self._columns[0]], self.spherical, crs=self.crs, xy_units=self.xy_units)
+
+    def _origin(self, name: str) -> Floats:
+        origin = super()._origin(name)
+        return origin if len(origin) == 1 else origin[self._columns[0]]
 
     @cached_property
     def levels(self) -> int:
@@ -184,10 +203,10 @@ class Points(Geometry):
         return _nearest(self.horizontal.tree, self.cartesian(places), self.ndim)
 
     def _within(self, places: Floats, z: Floats, live: Bools | None) -> Stencil:
-        columns, weights = self._around(places)
+        (columns, weights), surface = self._around(places), self._surface_at(places, live)
         order, starts, counts = self._stacked
         starts, counts = starts[columns[:, 0]], counts[columns[:, 0]]
-        low, high, share, inside = bracket(lambda level: self.z[order[starts + level]], counts, z)
+        low, high, share, inside = bracket(lambda level: self.z[order[starts + level]], counts, z, surface)
         below, above = order[starts + low, None], order[starts + high, None]
         weights = weights * inside[:, None]
         if self.levels == 1 and self.place_count > 1:  # a cloud with no columns: the nearest point in space

@@ -1,12 +1,13 @@
 """The vertical: checking a grid's levels, and finding the two that a height lies between."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pda.errors import InputError
+from pda.io.units import factor
 from pda.numerics.arrays import Bools, Floats, Ints
 
 
@@ -21,14 +22,7 @@ class Unit(NamedTuple):
 def unit_of(units: str) -> Unit:
     if units in ("", "m"):
         return Unit(1.0 if units else None)
-    import cf_units
-
-    try:
-        with cf_units.suppress_errors():
-            unit = cf_units.Unit({"mb": "mbar", "db": "dbar", "hpa": "hPa"}.get(units.lower(), units))
-    except ValueError:
-        return Unit()
-    found = [Unit(unit.convert(1.0, base), base == "Pa") for base in ("m", "Pa") if unit.is_convertible(base)]
+    found = [Unit(size, base == "Pa") for base in ("m", "Pa") if (size := factor(units, base))]
     return found[0] if found else Unit()
 
 
@@ -82,6 +76,23 @@ def checked_levels(given: Any, level_shape: tuple[int, ...]) -> Floats:
     return z
 
 
+def checked_origins(
+    given: Mapping[str, Any] | None, level_shape: tuple[int, ...], z: Any, positive: str | None
+) -> dict[str, Floats] | None:
+    """Each origin as one number, or one for each column. A lone NaN says that it is not at z = 0, and no more."""
+    if not given:
+        return None
+    if not isinstance(given, Mapping) or set(given) - {"surface", "datum", "floor"} or z is None or positive is None:
+        raise InputError('origins gives the z of "surface", "datum" or "floor", on a grid that has z and positive.')
+    origins = {}
+    for name, values in given.items():
+        unknown = isinstance(values, float | np.ndarray) and np.ndim(values) == 0 and np.isnan(values)
+        origins[name] = np.array(np.nan) if unknown else numbers(values, f"the {name}")
+        if origins[name].shape not in ((), level_shape):
+            raise InputError(f"the {name} has the shape {origins[name].shape}. Give one number, or {level_shape}.")
+    return origins
+
+
 def without_gaps(z: Floats) -> Floats:
     """Heights (nz, columns) in which missing ones go on from their column's others, by the level's mean step."""
     if not np.isnan(z).any():
@@ -98,15 +109,21 @@ def without_gaps(z: Floats) -> Floats:
     return np.nan_to_num(z)
 
 
-def bracket(height_at: Callable[[Ints], Floats], counts: Ints, z: Floats) -> tuple[Ints, Ints, Floats, Bools]:
+def bracket(
+    height_at: Callable[[Ints], Floats], counts: Ints, z: Floats, surface: Floats | None = None
+) -> tuple[Ints, Ints, Floats, Bools]:
     """For each z, in a column of its own of ``counts`` levels: the two levels around it, how far it is from the
     first to the second, and whether it is in the column at all. A column of one level also takes a z of NaN.
+
+    A column also reaches to the z of its ``surface``, as it does to z = 0.
     """
     low, high = np.zeros_like(counts), counts - 1
     first, last = height_at(low), height_at(high)
-    ends = _end(first, height_at(np.minimum(1, high))), _end(last, height_at(np.maximum(high - 1, 0)))
+    pairs = (first, height_at(np.minimum(1, high))), (last, height_at(np.maximum(high - 1, 0)))
+    zeros = (0.0,) if surface is None else (0.0, np.nan_to_num(surface))
+    ends = [zero + _end(outer - zero, inner - zero) for outer, inner in pairs for zero in zeros]
     slack = 1e-6 * np.maximum(np.abs(first), np.abs(last)) * (first == last) + 1e-9 * np.abs(last - first)
-    inside = (np.minimum(*ends) - slack <= z) & (z <= np.maximum(*ends) + slack) | (np.isnan(z) & (counts == 1))
+    inside = (np.min(ends, 0) - slack <= z) & (z <= np.max(ends, 0) + slack) | (np.isnan(z) & (counts == 1))
     sign = np.where(last < first, -1.0, 1.0)
     while (apart := high - low > 1).any():
         middle = (low + high) // 2

@@ -1,6 +1,7 @@
 """Grids that are given by their coordinates: uneven axes, curved grids and triangles, flat or on the sphere."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -26,7 +27,7 @@ class Mesh(Geometry):
       or is True to have the nodes joined.
 
     With ``spherical``, x and y are longitude and latitude in degrees, and distances are great-circle metres. A value
-    whose coordinate is NaN is masked. ``z``, ``positive`` and ``z_units`` are as in Grid.
+    whose coordinate is NaN is masked. The other arguments are as in Grid.
     """
 
     x: Any
@@ -36,6 +37,9 @@ class Mesh(Geometry):
     z: Any = None
     positive: str | None = None
     z_units: str = ""
+    origins: Mapping[str, Any] | None = field(default=None, kw_only=True, compare=False, repr=False)
+    crs: str | None = field(default=None, kw_only=True, repr=False)
+    xy_units: str = field(default="", kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "x", numbers(self.x, "x"))
@@ -86,7 +90,7 @@ class Mesh(Geometry):
 
     @cached_property
     def horizontal(self) -> "Mesh":
-        return self if self.z is None else replace(self, z=None, positive=None, z_units="")
+        return self if self.z is None else replace(self, z=None, positive=None, z_units="", origins=None)
 
     @cached_property
     def axes(self) -> tuple[Floats, ...]:
@@ -153,7 +157,7 @@ class Mesh(Geometry):
     def _cells(self) -> Cells:
         corners = self.triangles
         if corners is None:
-            corners = quadrilaterals(self.cartesian(self._given).reshape(*self.level_shape, -1))
+            corners = quadrilaterals(self.cartesian(self._given).reshape(*self.level_shape, -1), self.spherical)
         return Cells(self._nodes, corners[self._known[corners].all(axis=1)], self.spherical)
 
     @cached_property

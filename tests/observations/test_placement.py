@@ -51,7 +51,7 @@ DEEP, FLAT = pda.Field("t", pda.Grid(3, z=LEVELS, z_units="m")), pda.Field("ssh"
     ("fields", "columns", "words"),
     [
         ([DEEP], {}, "has no z, but 't' has levels from 2 to 50"),
-        ([FLAT], {"z": 5}, "z = 5, but 'ssh' has no vertical levels.*ignore the column"),
+        ([FLAT, DEEP], {"z": 5}, "z = 5, but 'ssh' has no vertical levels"),
         ([FLAT, DEEP], {"z": 5, "vertical": Vertical.DEPTH}, "a variable with levels: t"),
         ([DEEP], {"z": 5, "vertical": Vertical.PRESSURE}, "is a pressure, but the levels of 't' are in 'm'"),
         ([FLAT], {"extent_x": -1}, "not negative"),

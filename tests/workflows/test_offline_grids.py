@@ -238,7 +238,6 @@ def test_consecutive_analyses_share_no_reading_and_hand_on_their_weights(tmp_pat
     [
         (lambda m: m.assign_coords(k=("k", Z[[0, 2, 1, 3, 4]], DEPTH)), [], "'k': the levels of z are out of order"),
         (lambda m: m.drop_vars("k"), [], "also varies along 'k', which has no heights"),
-        (lambda m: m.isel(k=0, drop=True), [], "no vertical levels"),
         (lambda m: m.expand_dims(time=2), [], "has 2 time records"),
         (lambda m: m, ["members.z=x"], "does not lie along the levels"),
         (lambda m: m, ["members.record=0"], "no dimension of time"),

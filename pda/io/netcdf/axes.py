@@ -6,18 +6,19 @@ import numpy as np
 
 from pda.errors import InputError
 from pda.io.netcdf.times import is_dated
-from pda.io.netcdf.units import factor
 from pda.io.netcdf.variables import Variable, Variables
+from pda.io.units import factor
 from pda.numerics.arrays import Floats
 
 # For each axis: the direction and standard name of degrees, the usual names of degrees, and those of lengths.
 _HORIZONTAL = {
-    "x": ("east", "longitude", "x?long?|longitude|nav_lon|lon_.*|xlong_[uv]", "x|easting"),
-    "y": ("north", "latitude", "x?lat|latitude|nav_lat|lat_.*|xlat_[uv]", "y|northing"),
+    "x": ("east", "longitude", "x?long?|longitude|nav_lon|lon_.*|xlong_[uv]", "x|easting|s?rlon"),
+    "y": ("north", "latitude", "x?lat|latitude|nav_lat|lat_.*|xlat_[uv]", "y|northing|s?rlat"),
 }
 _DOWN = "depth[tuvw]?|deptht?_.*|pres|press|pressure|plev|air_pressure|sea_water_pressure.*|isobaric.*"
 _UP = "height|height_above_.*|alt|altitude|geopotential_height"
 _LEVELS = "z|z_?[tuvwlic]|z_rho|nav_lev|s_rho|s_w|sigma|siglay|siglev|lev|levels?|layers?|model_level_number"
+_LENGTHS = ("m", "km", "meter", "meters", "metre", "metres", "ft", "feet")
 _TIMES = ("time", "times", "time_counter", "ocean_time", "valid_time", "xtime")
 
 
@@ -26,13 +27,23 @@ def _short(name: str) -> str:
 
 
 def in_degrees(name: str, variable: Variable, axis: str) -> bool:
-    """Whether this is a longitude (``axis`` "x") or a latitude ("y")."""
+    """Whether this is a true longitude (``axis`` "x") or latitude ("y")."""
+    if on_rotated_pole(name, variable) or variable.text("standard_name").startswith("projection_"):
+        return False
     direction, standard, usual, _ = _HORIZONTAL[axis]
     units = variable.text("units").lower().replace("degrees", "degree").replace("_", "").replace(" ", "")
     marked = units in (f"degree{direction}", f"degree{direction[0]}") or variable.text("standard_name") == standard
     if in_radians(variable) or units == "degree":  # as in ICON's clon and MPAS's lonCell
         usual += f"|[cev]{standard[:3]}|{standard[:3]}(cell|edge|vertex)"
-    return marked or bool(re.fullmatch(usual, _short(name)))
+    return marked or (bool(re.fullmatch(usual, _short(name))) and units not in _LENGTHS)
+
+
+def on_rotated_pole(name: str, variable: Variable) -> bool:
+    """By its standard name, or as an axis with COSMO's name that is not said to be east or north."""
+    if standard := variable.text("standard_name"):
+        return standard in ("grid_longitude", "grid_latitude")
+    named = len(variable.dims) == 1 and re.fullmatch("s?rl(on|at)", _short(name))
+    return bool(named and not re.search("east|north", variable.text("units")))
 
 
 def in_radians(variable: Variable) -> bool:
@@ -40,7 +51,9 @@ def in_radians(variable: Variable) -> bool:
 
 
 def is_length(name: str, variable: Variable, axis: str) -> bool:
-    marked = variable.text("standard_name") == f"projection_{axis}_coordinate" or variable.text("axis") == axis.upper()
+    """Whether this is the x, or the y, of a plane, of a projection or of a rotated pole."""
+    standard = f"projection_{axis}(_angular)?_coordinate|grid_{_HORIZONTAL[axis][1]}"
+    marked = bool(re.fullmatch(standard, variable.text("standard_name"))) or variable.text("axis") == axis.upper()
     return marked or bool(re.fullmatch(_HORIZONTAL[axis][3], _short(name)))
 
 
@@ -63,7 +76,7 @@ def vertical_marks(name: str, variable: Variable) -> int:
     standard = variable.text("standard_name")
     if variable.text("axis").upper() == "Z" or variable.text("positive").lower() in ("up", "down"):
         return 2
-    if re.fullmatch(r"depth|height|altitude|(ocean|atmosphere)_.*_coordinate(_g\d)?", standard):
+    if re.fullmatch(r"depth|height|altitude|(ocean|atmosphere)_.*_coordinate(_g\d)?|hybrid_sigma_pressure", standard):
         return 2
     return int(any(re.fullmatch(f"{_DOWN}|{_UP}|{_LEVELS}", word) for word in (standard, _short(name))))
 
@@ -76,6 +89,16 @@ def positive_of(name: str, variable: Variable) -> str | None:
         if re.fullmatch(f"{_DOWN}|{_UP}", word):
             return "down" if re.fullmatch(_DOWN, word) else "up"
     return "down" if is_pressure(variable) else None
+
+
+def origin_of(variable: Variable) -> str:
+    """What a vertical coordinate's ``standard_name`` says it counts from: "surface", "datum", "floor" or nothing."""
+    standard = variable.text("standard_name")
+    if re.fullmatch(
+        r"altitude|geopotential_height|(height_above|depth_below)_(geoid|mean_sea_level|.*_datum)", standard
+    ):
+        return "datum"
+    return {"depth": "surface", "height": "surface", "height_above_sea_floor": "floor"}.get(standard, "")
 
 
 def is_pressure(variable: Variable) -> bool:

@@ -135,7 +135,7 @@ def variables_of(data: Any, label: str) -> Variables:
             values = np.asarray(cftime.date2num(values, attrs["units"]), dtype=float)
         elif {"scale_factor", "add_offset"} & set(each.encoding):  # unpacked already, unlike these limits
             attrs = {key: value for key, value in attrs.items() if not key.startswith("valid_")}
-        links = {key: each.encoding[key] for key in ("coordinates", "bounds") if each.encoding.get(key)}
+        links = {key: each.encoding[key] for key in ("coordinates", "bounds", "grid_mapping") if each.encoding.get(key)}
         if name in data.data_vars:
             links.setdefault("coordinates", " ".join(map(str, data[name].coords)))
         variables.add(str(name), tuple(map(str, each.dims)), links | attrs, values)
@@ -200,6 +200,9 @@ def _hdf5(path: str | Path, writing: bool, variables: Variables) -> Iterator[Non
         dims = [dim[0].name[1:] if len(dim) else f"{name}:{i}" for i, dim in enumerate(item.dims)]
         if item.is_scale and dims:
             dims[0] = name
+            # HDF5 attaches no scale to a scale, so netCDF lists the further dimensions of such a one by number.
+            if len(dims) > 1 and len(numbers := np.ravel(item.attrs.get("_Netcdf4Coordinates", ()))) == len(dims):
+                dims[1:] = [numbered.get(int(number), dim) for number, dim in zip(numbers[1:], dims[1:], strict=True)]
         variables.add(name.replace("_nc4_non_coord_", ""), tuple(dims), _attributes(item), item)
 
     _find_compressors()
@@ -212,6 +215,8 @@ def _hdf5(path: str | Path, writing: bool, variables: Variables) -> Iterator[Non
             variables.attrs = _attributes(file)
             items: dict[str, Any] = dict.fromkeys(file)  # in the order in which they were made
             file.visititems(items.__setitem__)
+            scales = {name: item for name, item in items.items() if isinstance(item, h5py.Dataset) and item.is_scale}
+            numbered = {int(item.attrs.get("_Netcdf4Dimid", -1)): name for name, item in scales.items()}
             for name, item in items.items():
                 add(name, item)
         except (OSError, RuntimeError, KeyError) as error:

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from pda.io.projections import DEGREES, converter
 from pda.numerics.arrays import Floats
-from pda.state.maps import DEGREES, converter
 
 PROBABILITIES = (0.1, 0.5, 0.9)
 _STAGES = ("forecast", "analysis")

@@ -9,10 +9,10 @@ from pda.observations.readings import Vertical
 HEADINGS = {
     "depth": Vertical.DEPTH,
     "height": Vertical.HEIGHT,
-    "altitude": Vertical.HEIGHT,
+    "altitude": Vertical.ALTITUDE,
     "pressure": Vertical.PRESSURE,
 }
-_WORDS = HEADINGS | {"elevation": Vertical.HEIGHT, "pres": Vertical.PRESSURE}
+_WORDS = HEADINGS | {"elevation": Vertical.ALTITUDE, "pres": Vertical.PRESSURE}
 _METRES = {"m": 1.0, "metres": 1.0, "meters": 1.0, "cm": 0.01, "mm": 0.001, "km": 1000.0, "ft": 0.3048, "feet": 0.3048}
 _PASCALS = {"pa": 1.0, "hpa": 100.0, "mb": 100.0, "mbar": 100.0, "kpa": 1e3, "dbar": 1e4, "db": 1e4, "bar": 1e5}
 

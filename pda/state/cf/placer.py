@@ -1,18 +1,21 @@
 """A netCDF variable on its grid."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from pda.errors import InputError
-from pda.io.netcdf.axes import records_of, spread_over
+from pda.io.netcdf.axes import records_of
 from pda.io.netcdf.variables import Variable, Variables
 from pda.numerics.arrays import Bools, Floats
-from pda.state.cf.horizontal import Horizontal, coordinate_names, horizontal_of
-from pda.state.cf.ugrid import horizontal_on, mesh_of, mesh_variables
-from pda.state.cf.vertical import has_formula, level_dims, levels_of, vertical_name
+from pda.state.cf.coordinates import KINDS, Kind, coordinate_names
+from pda.state.cf.horizontal import Horizontal, horizontal_of, with_bounds
+from pda.state.cf.terms import brought
+from pda.state.cf.ugrid import horizontal_on, site_of, topologies_in
+from pda.state.cf.vertical import Levels, found_levels, is_physical, level_dim, levels_of, summands
 from pda.state.geometry import Geometry
 from pda.state.grids import Grid
 
@@ -27,7 +30,8 @@ class Placed:
     """``sizes`` are the grid's dimensions, in its order: levels, y, x. With no ``grid``, they are the variable's.
 
     ``further`` are its other dimensions, of which the grid holds one index. ``placed``, over one level, is False
-    where a cell has no coordinates. ``vertical`` names the variable that the heights are from.
+    where a cell has no coordinates. ``vertical`` names the variable that the heights are from. The grid
+    ``moves`` if it would be another at another time. ``others`` lay the same values out by other coordinates.
     """
 
     grid: Geometry | None
@@ -35,6 +39,8 @@ class Placed:
     further: dict[str, int] = field(default_factory=dict)
     placed: Bools | bool = True
     vertical: str | None = None
+    moves: bool = False
+    others: tuple["Placed", ...] = ()
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -60,6 +66,9 @@ class Placer:
     """Finds the grids of an open file's variables; those with the same coordinates share one.
 
     ``x``, ``y`` and ``z`` name coordinates where attributes do not, and a ``z`` of "" asks for no heights.
+    Where a variable has several kinds of coordinates, the kind to ``prefer`` is taken. ``crs`` replaces what the file
+    says of them.
+
     ``table`` is where the user sets them. ``fixed`` collects the variables that say where the cells are, and
     ``heights`` those that heights are from; some of these, as the sea's surface, are part of a model's state.
     """
@@ -72,12 +81,16 @@ class Placer:
         z: Named = None,
         spherical: bool | None = None,
         table: str = "forcing",
+        prefer: Kind | None = None,
+        crs: str | None = None,
     ) -> None:
         self.variables, self.x, self.y, self.z, self.spherical, self.table = variables, x, y, z, spherical, table
+        self._prefer: Kind | None = prefer if spherical is None else "degrees" if spherical else "lengths"
+        self._crs, self._meshes = crs, topologies_in(variables)
         self.fixed: set[str] = set()
         self.heights: set[str] = set()
         self._horizontals: dict[Any, Horizontal] = {}
-        self._grids: dict[Any, Geometry] = {}
+        self._grids: dict[Any, tuple[Geometry, bool]] = {}
 
     def place(self, name: str, picked: Mapping[str, int] | None = None, heights: bool = True) -> Placed:
         """The grid of ``name`` at ``picked``, which gives an index for its dimension of time, and for any others."""
@@ -91,79 +104,119 @@ class Placer:
         across = {*(flat.sizes if flat else ()), *picked}
         if records := records_of(name, self.variables):
             across.add(records[0])
-        vertical = self._vertical(name, across) if heights else None
+        vertical = self._vertical(name, across, flat is not None) if heights else None
         if flat is None:
             if vertical is None or len(own.long_dims.keys() - picked.keys()) > 1:
                 return Placed(None, sizes)
             flat = Horizontal({}, (np.zeros(()),), False)  # one column
-        on = {dim: sizes[dim] for dim in level_dims(self.variables[vertical], across)} if vertical else {}
-        on |= flat.sizes
-        moves = vertical and (has_formula(z := self.variables[vertical]) or picked.keys() & z.long_dims.keys())
-        key = (flat if flat.sizes else None, vertical, tuple(picked.items()) if moves else ())
-        if key not in self._grids:
-            self._grids[key] = self._with_levels(flat, vertical, on, picked) if vertical else flat.grid()
+        on = ({vertical.dim: sizes[vertical.dim]} if vertical else {}) | flat.sizes
+        key = (flat if flat.sizes else None, vertical)
+        if not (known := self._grids.get(key) or self._grids.get((*key, *picked.items()))):
+            known = self._with_levels(flat, vertical, on, picked) if vertical else (flat.grid(), False)
+            self._grids[(*key, *picked.items()) if known[1] else key] = known
         further = {dim: size for dim, size in sizes.items() if dim not in on and size > 1}
         placed = np.reshape(np.isfinite(flat.places).all(axis=0), tuple(flat.sizes.values()))
-        return Placed(self._grids[key], on, further, placed, vertical)
+        return Placed(known[0], on, further, placed, vertical.name if vertical else None, known[1])
 
-    def _horizontal(self, name: str, picked: dict[str, int]) -> Horizontal | None:
+    def _horizontal(self, name: str, picked: Mapping[str, int]) -> Horizontal | None:
         variables, given = self.variables, (_for(name, self.x), _for(name, self.y))
-        if given == (None, None) and (mesh := mesh_of(name, variables)):
-            if mesh not in self._horizontals:
-                self._horizontals[mesh] = horizontal_on(*mesh, variables, self.spherical, self.table)
-                self.fixed.update(mesh_variables(*mesh, variables))
-            return self._horizontals[mesh]
-        if not (names := coordinate_names(name, variables, given, self.spherical, self.table)):
+        site = site_of(name, variables, self._meshes)
+        names = (
+            () if site and given == (None, None) else coordinate_names(name, variables, given, self._prefer, self.table)
+        )
+        mapping = variables[name].text("grid_mapping")
+        if site and (not names or (len(names) == 2 and not site.subset and len(variables[names[0]].dims) == 1)):
+            if (key := (site, names, mapping)) not in self._horizontals:
+                flat, used = horizontal_on(site, names, self._prefer, self.spherical, name, self.table)
+                self._keep(key, flat, site.variables(used))
+        elif not names:
             return None
-        picked = {dim: at for dim, at in picked.items() if any(dim in variables[n].long_dims for n in names)}
-        if (key := (names, *picked.items())) not in self._horizontals:
-            self._horizontals[key] = horizontal_of(names, variables, picked, self.spherical, self.table)
-            self.fixed.update(names)
+        else:
+            picked = {dim: at for dim, at in picked.items() if any(dim in variables[n].long_dims for n in names)}
+            if (key := (names, tuple(picked.items()), mapping)) not in self._horizontals:
+                flat = horizontal_of(names, variables, picked, self.spherical, self.table, name)
+                self._keep(key, with_bounds(flat, names, variables), names)
         return self._horizontals[key] if self._horizontals[key].sizes else None
 
-    def _vertical(self, name: str, across: set[str]) -> str | None:
-        if (given := _for(name, self.z)) is None:
-            return vertical_name(name, self.variables, across)
-        if not given:
+    def _keep(self, key: tuple[Any, ...], flat: Horizontal, names: Iterable[str]) -> None:
+        """Variables whose grid mappings say the same share a grid."""
+        if self._crs:
+            flat = replace(flat, place=replace(flat.place, crs=self._crs))
+        same = (each for other, each in self._horizontals.items() if other[:2] == key[:2] and each.place == flat.place)
+        self._horizontals[key] = next(same, flat)
+        self.fixed.update(names)
+
+    def _vertical(self, name: str, across: set[str], has_places: bool) -> Levels | None:
+        if (given := _for(name, self.z)) == "":
             return None
-        own, heights = self.variables[name], self.variables[given]
-        if len(level_dims(heights, across)) == 1 and set(heights.long_dims) <= set(own.dims):
-            return given
-        if isinstance(self.z, str):
-            return vertical_name(name, self.variables, across)
+        variables, own = self.variables, self.variables[name]
+        found = found_levels(name, variables, across, has_places)
+        if given is None:
+            return found
+        terms = [variables[each] for each in summands(given, variables)]
+        if (dim := level_dim(own, terms[0], across)) and set(terms[0].long_dims) <= set(own.dims):
+            return Levels(given, dim)
+        shared = isinstance(self.z, str)
+        if shared and found and is_physical(variables[found.name]):
+            return found
+        if has_places and (dim := level_dim(own, terms[0], across, stagger=True)):
+            return Levels(given, dim)
+        if shared:
+            return found
         raise InputError(f"{given!r} does not lie along the levels of {name!r}.", f"{self.table}.z")
 
-    def _with_levels(self, flat: Horizontal, vertical: str, on: dict[str, int], picked: dict[str, int]) -> Geometry:
-        shape = tuple(on.values())
+    def _with_levels(
+        self, flat: Horizontal, vertical: Levels, on: dict[str, int], picked: dict[str, int]
+    ) -> tuple[Geometry, bool]:
+        """The grid, and whether it depends on what was ``picked``."""
+        shape, variables, moves = tuple(on.values()), self.variables, set()
+
+        def read_surface(name: str) -> Floats:
+            values = brought(variables[name], (vertical.dim, shape[0]), flat, picked, partial(self._horizontal, name))
+            moves.update(picked.keys() & variables[name].long_dims.keys())
+            return values
 
         def read(name: str) -> Floats:
             self.heights.add(name)
-            dims = self.variables[name].long_dims.keys() - picked.keys()
-            if not dims <= on.keys():
-                return self._brought(name, flat, picked)
-            return spread_over(self.variables[name], {d: n if d in dims else 1 for d, n in on.items()}, picked)
+            return read_surface(name)
 
-        levels = levels_of(vertical, self.variables, read)
+        levels = levels_of(vertical.name, variables, read, read_surface)
         if levels["z"].size == shape[0]:
             levels["z"] = levels["z"].ravel()
-            self.fixed.add(vertical)
+            self.fixed.update(summands(vertical.name, variables))
         else:
             levels["z"] = np.broadcast_to(levels["z"], shape)
+        levels["origins"] = {name: _by_column(z, shape) for name, z in levels.get("origins", {}).items()}
         try:
-            return flat.grid(**levels) if flat.sizes else Grid(1, **levels)
+            return flat.grid(**levels) if flat.sizes else Grid(1, **levels), bool(moves)
         except InputError as error:
-            raise InputError(f"{self.variables[vertical].what}: {error.message}") from None
+            raise InputError(f"{variables.path}: {vertical.name!r}: {error.message}") from None
 
-    def _brought(self, name: str, flat: Horizontal, picked: dict[str, int]) -> Floats:
-        """A term of a formula that lies on another grid, as the sea floor does for staggered velocities."""
-        term = self.place(name, picked, heights=False)
-        if term.grid is None or term.further or term.grid.ndim != len(flat.places):
-            raise InputError(f"{self.variables[name].what}, a term of the levels' formula, has no coordinates.")
-        values = term.read(self.variables[name], picked)
-        places = np.stack([np.nan_to_num(each).ravel() for each in flat.places], axis=1)
-        cells, weights = term.grid.stencil(places, mask=np.isfinite(values).reshape(term.grid.shape))
-        found = (np.nan_to_num(values).ravel()[cells] * weights).sum(axis=1)
-        return np.where(weights.any(axis=1), found, np.nan).reshape(tuple(flat.sizes.values()))
+
+def place_maps(variables: Variables, name: str, picked: Mapping[str, int], **keys: Any) -> Placed:
+    """``name`` by each kind of coordinates that it has, since the grid that will ask for it is not known yet.
+
+    The first is by those that state a length, or else by longitude and latitude. ``keys`` are a Placer's.
+    """
+    views: dict[Any, Placed] = {}
+    refusals = []
+    for kind in KINDS:
+        try:
+            view = Placer(variables, prefer=kind, **keys).place(name, picked)
+        except InputError as refusal:
+            refusals.append(refusal)
+            continue
+        views.setdefault(view.grid and (view.grid.place, view.grid.spherical), view)
+    if not views:
+        raise refusals[0]
+    first, *others = sorted(views.values(), key=lambda view: not (view.grid and view.grid.place))
+    return replace(first, others=tuple(view for view in others if view.grid and list(view.sizes) == list(first.sizes)))
+
+
+def _by_column(z: Any, shape: tuple[int, ...]) -> Floats:
+    if np.size(z) == 1 or np.isnan(z).all():
+        return np.array(np.ravel(z)[0])
+    return np.broadcast_to(z, shape)[0]
 
 
 def _for(name: str, named: Named) -> str | None:

@@ -1,94 +1,135 @@
-"""The vertical coordinate of a netCDF variable: which variable it is, and the heights that CF's formulas give."""
+"""The vertical coordinate of a netCDF variable: which variable it is, its heights, and what they count from."""
 
 import re
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pda.errors import InputError
-from pda.io.netcdf.axes import is_pressure, named_by, positive_of, vertical_marks
-from pda.io.netcdf.units import factor
+from pda.io.netcdf.axes import is_pressure, named_by, origin_of, positive_of, vertical_marks
 from pda.io.netcdf.variables import Variable, Variables
+from pda.io.units import factor
 from pda.numerics.arrays import Floats
+from pda.state.cf.formulas import is_parametric, levels_by_formula, terms_of, why_unusable
+
+_GRAVITY, _WRF_GRAVITY = 9.80665, 9.81  # m s-2: a geopotential over this is a height
+_COUNTED = "s_rho|s_w|sigma|siglay|siglev|model_level_number"  # levels that are no lengths, if they have no unit
+_SEA = r"(sea|water)_surface_(height|elevation)(_above_.*)?"
+_GROUND = r"surface_altitude|surface_height_above_geopotential_datum"
+
+Read = Callable[[str], Floats]
+"""Gives a variable as an array that broadcasts to (nz, *level)."""
 
 
-def _song_haidvogel(s: Floats, eta: Floats, depth: Floats, a: Floats, b: Floats, depth_c: Floats) -> Floats:
-    stretch = (1 - b) * np.sinh(a * s) / np.sinh(a) + b * (np.tanh(a * (s + 0.5)) / (2 * np.tanh(a / 2)) - 0.5)
-    return eta * (1 + s) + depth_c * s + (depth - depth_c) * stretch
+class Levels(NamedTuple):
+    """A variable's heights are ``name``, a variable or a sum of them, and lie along its dimension ``dim``."""
+
+    name: str
+    dim: str
 
 
-def _generic_1(s: Floats, c: Floats, eta: Floats, depth: Floats, depth_c: Floats) -> Floats:
-    at_rest = depth_c * s + (depth - depth_c) * c
-    return at_rest + eta * (1 + at_rest / depth)
+def summands(name: str, variables: Variables) -> list[str]:
+    """The variables of heights such as "PH+PHB"."""
+    return [name] if name in variables else [each.strip() for each in name.split("+")]
 
 
-def _generic_2(s: Floats, c: Floats, eta: Floats, depth: Floats, depth_c: Floats) -> Floats:
-    return eta + (eta + depth) * (depth_c * s + depth * c) / (depth_c + depth)
+def staggered(dim: str) -> str:
+    """WRF's name for the levels between those of ``dim``."""
+    return dim.removesuffix("_stag") if dim.endswith("_stag") else f"{dim}_stag"
 
 
-#: By standard name: the terms, the formula that takes them, and the term whose units the result has.
-_FORMULAS: dict[str, tuple[str, Callable[..., Floats], str]] = {
-    "ocean_sigma_coordinate": ("sigma eta depth", lambda sigma, eta, depth: eta + sigma * (depth + eta), "depth"),
-    "ocean_s_coordinate": ("s eta depth a b depth_c", _song_haidvogel, "depth"),
-    "ocean_s_coordinate_g1": ("s c eta depth depth_c", _generic_1, "depth"),
-    "ocean_s_coordinate_g2": ("s c eta depth depth_c", _generic_2, "depth"),
-    "atmosphere_sigma_coordinate": ("sigma ps ptop", lambda sigma, ps, top: top + sigma * (ps - top), "ps"),
-    "atmosphere_hybrid_sigma_pressure_coordinate": (
-        "a p0 ap b ps",
-        lambda a, p0, ap, b, ps: a * p0 + ap + b * ps,
-        "ps",
-    ),
-    "atmosphere_hybrid_height_coordinate": ("a b orog", lambda a, b, orog: a + b * orog, "a"),
-    "atmosphere_ln_pressure_coordinate": ("p0 lev", lambda p0, lev: p0 * np.exp(-lev), "p0"),
-}
+def level_dim(own: Variable, heights: Variable, across: set[str], stagger: bool = False) -> str | None:
+    """The one dimension of ``own``, other than those of place and time, that the heights vary along."""
+    shared = [
+        dim
+        for dim, size in own.long_dims.items()
+        if dim not in across
+        and (dim in heights.long_dims or (stagger and abs(heights.long_dims.get(staggered(dim), -1) - size) == 1))
+    ]
+    return shared[0] if len(shared) == 1 else None
 
 
-def has_formula(variable: Variable) -> bool:
-    return bool(variable.text("formula_terms"))
+def is_physical(variable: Variable) -> bool:
+    """Whether it gives lengths or pressures, not level numbers."""
+    return bool(terms_of(variable)) or factor(variable.text("units"), "m") is not None or is_pressure(variable)
 
 
-def level_dims(variable: Variable, across: set[str]) -> list[str]:
-    """Its dimensions other than ``across``, those of place and time."""
-    return [dim for dim in variable.long_dims if dim not in across]
+def found_levels(name: str, variables: Variables, across: set[str], elsewhere: bool) -> Levels | None:
+    """The vertical coordinate of ``name``. Lengths and pressures go before level numbers, attributes before names.
 
-
-def vertical_name(name: str, variables: Variables, across: set[str]) -> str | None:
-    """The vertical coordinate of ``name``. Lengths and pressures go before level numbers, attributes before names."""
+    With ``elsewhere``, it may lie on another grid, as FVCOM's sigma does for the velocities in its cells.
+    """
     own, ranks = variables[name], {}
     listed = named_by(own, "coordinates", variables, name)
     for other, each in variables.items():
-        dims = level_dims(each, across)
-        if other == name or len(dims) != 1 or not set(each.long_dims) <= set(own.dims):
+        if other == name or (dim := level_dim(own, each, across)) is None:
             continue
-        marks, attached = vertical_marks(other, each), other in listed or other in dims
+        marks, attached = vertical_marks(other, each), other in listed or other == dim
         if not marks or (marks == 1 and not attached and len(each.long_dims) > 1 and is_pressure(each)):
             continue
-        physical = has_formula(each) or factor(each.text("units"), "m") is not None or is_pressure(each)
-        physical |= not each.text("units") and len(each.long_dims) > 1 and other in listed
-        ranks[other] = (physical, attached, marks, len(each.long_dims) > 1 and attached, not has_formula(each))
+        physical = is_physical(each) or (not each.text("units") and len(each.long_dims) > 1 and other in listed)
+        usable = physical and not (terms_of(each) and why_unusable(each, variables))
+        fits = set(each.long_dims) <= set(own.dims)
+        if fits or (elsewhere and usable and (attached or marks == 2) and not _is_bounds(other, variables)):
+            rank = (usable, physical, fits, attached, marks, len(each.long_dims) > 1 and attached, not terms_of(each))
+            ranks[Levels(other, dim)] = rank
     return max(ranks, key=ranks.__getitem__, default=None)
 
 
-def levels_of(name: str, variables: Variables, read: Callable[[str], Floats]) -> dict[str, Any]:
-    """A grid's z, positive and z_units. ``read`` gives a variable as an array that broadcasts to (nz, *level)."""
-    own = variables[name]
-    if not has_formula(own):
-        return {"z": read(name), "positive": positive_of(name, own), "z_units": own.text("units")}
-    if (kind := own.text("standard_name")) not in _FORMULAS:
-        raise InputError(f"{own.what} has formula_terms for {kind!r}, which is not known. Add a variable of heights.")
-    order, formula, measured = _FORMULAS[kind]
-    terms = {term.lower(): each for term, each in re.findall(r"(\w+)\s*:\s*(\S+)", own.text("formula_terms"))}
-    for each in (each for each in {measured: f"the term {measured}", **terms}.values() if each not in variables):
-        raise InputError(f"{own.what} needs {each!r} for its formula_terms, and the file lacks it.")
-    units = variables[terms[measured]].text("units")
+def _is_bounds(name: str, variables: Variables) -> bool:
+    return any(name == each.text("bounds") for each in variables.values())
 
-    def term(word: str) -> Floats:
-        if word not in terms:
-            return np.zeros(())  # as CF has it
-        return read(terms[word]) * (factor(variables[terms[word]].text("units"), units) or 1.0)
 
-    with np.errstate(all="ignore"):
-        z = formula(*map(term, order.split()))
-    positive = "down" if measured in ("ps", "p0") else "up"
-    return {"z": np.where(np.isfinite(z), z, np.nan), "positive": positive, "z_units": units}
+def levels_of(name: str, variables: Variables, read: Read, read_surface: Read) -> dict[str, Any]:
+    """A grid's z, positive, z_units and origins. ``read_surface`` is for what the heights do not depend on."""
+    names = summands(name, variables)
+    own, units = variables[names[0]], variables[names[0]].text("units")
+    if terms_of(own) and len(names) == 1:
+        return levels_by_formula(own, variables, read)
+    z = read(names[0])
+    for other in names[1:]:
+        stated = variables[other].text("units")
+        if (scale := factor(stated, units) if stated and units and stated != units else 1.0) is None:
+            raise InputError(f"{variables[other].what} is in {stated!r}, and cannot be added to {units!r}.")
+        z = z + scale * read(other)
+    positive = positive_of(names[0], own)
+    if scale := factor(units, "m2 s-2"):
+        z, units, positive = z * scale / (_WRF_GRAVITY if "PHB" in names else _GRAVITY), "m", "up"
+    elif not units and (is_parametric(own) or re.fullmatch(_COUNTED, names[0].lower())):
+        units = "1"
+    levels = {"z": z, "positive": positive, "z_units": units}
+    if positive is None or (units and not factor(units, "m")):
+        return levels
+    origin = "datum" if "PHB" in names else origin_of(own)
+    return levels | {"origins": _origins(origin, z, positive, units, variables, read_surface)}
+
+
+def _origins(origin: str, z: Floats, positive: str, units: str, variables: Variables, read: Read) -> dict[str, Any]:
+    """Of heights that count from ``origin``. A surface that the file lacks is NaN, where the heights' name needs it."""
+    if origin == "floor":
+        return {"floor": 0.0, "surface": np.nan, "datum": np.nan}
+    if positive == "down" and origin != "datum":  # depths, whose surface is near enough to the datum
+        return {}
+    at_sea = bool(np.nanmin(z if positive == "up" else -z, initial=0) < 0)
+    surface: Any = np.nan
+    for name in _surfaces(variables, at_sea and origin != "surface") if origin or at_sea else ():
+        try:
+            surface = read(name) * (factor(variables[name].text("units"), units) or 1.0)
+            break
+        except InputError:  # it lies elsewhere
+            continue
+    if origin == "surface":
+        return {} if at_sea else {"surface": 0.0, "datum": -surface}
+    if np.isnan(surface).all():
+        return {"surface": np.nan} if origin and not at_sea else {}
+    return {"surface": surface if positive == "up" else -surface}
+
+
+def _surfaces(variables: Variables, at_sea: bool) -> list[str]:
+    """The variables that may hold the height of the sea's surface, or of the ground."""
+    sea = [terms_of(each).get("eta", "") for each in variables.values()]
+    sea += [name for name, each in variables.items() if re.fullmatch(_SEA, each.text("standard_name"))]
+    ground = [name for name, each in variables.items() if re.fullmatch(_GROUND, each.text("standard_name"))]
+    ground += ["HGT"] * ("PHB" in variables)
+    return [name for name in sea * at_sea + ground if name in variables]
