@@ -42,25 +42,28 @@ class MapSource:
         if own is None or grid is None or grid.ndim < own.ndim or (own.z is not None and grid.z is None):
             raise self._refusal(f"{self.path} has coordinates that the grid it is asked for on lacks.")
         refusals = []
-        for maps in _suited([view.grid for view in (self.placed, *self.placed.others) if view.grid], grid):
+        views = {id(view.grid): view for view in (self.placed, *self.placed.others)}
+        for maps in _suited([view.grid for view in views.values() if view.grid], grid):
             try:
-                cells, weights = self._stencil_by(maps, field, grid)
+                cells, weights = self._stencil_by(maps, views[id(maps)].numbers_in(self.placed), field, grid)
             except InputError as refusal:
                 refusals.append(refusal)
             else:
                 return cells.reshape(*field.local_shape, -1), weights.reshape(*field.local_shape, -1)
         raise refusals[0]
 
-    def _stencil_by(self, maps: Geometry, field: Field, grid: Geometry) -> Stencil:
+    def _stencil_by(self, maps: Geometry, numbers: Ints, field: Field, grid: Geometry) -> Stencil:
+        """``numbers`` say where each value of ``maps`` is in a frame."""
+        live = None if self.live is None else self.live[numbers]
         flat = field.to_whole(np.arange(prod(field.local_shape)))
         model, file = Quantity("the model's grid", place=grid.place), Quantity(self.path, place=maps.place)
         mend = f"Give the model's grid its crs, or the maps theirs in forcing.{self.name}.crs."
         move, given = relocate(model, file, mend, f"forcing.{self.name}.file"), grid.positions(flat)
         places = move.places(given[:, : maps.ndim], maps.middle_x)
         reached, places = np.isfinite(places).all(axis=1), np.nan_to_num(places)
-        z = None if maps.z is None else self._heights(grid, flat, maps, places)
-        cells, weights = maps.stencil(places, z, self.live)
-        weights, note = weights * reached[:, None], move.note or taken_as_given(file, model)
+        z = None if maps.z is None else self._heights(grid, flat, maps, places, live)
+        cells, weights = maps.stencil(places, z, live)
+        weights, note = np.where(np.reshape(reached, (-1, 1)), weights, 0.0), move.note or taken_as_given(file, model)
         bare = ~weights.any(axis=1) & (True if field.mask is None else np.ravel(field.mask)[flat])
         if bare.any():
             place = ", ".join(f"{each:g}" for each in given[np.argmax(bare)])
@@ -70,9 +73,9 @@ class MapSource:
                 f"Give maps that cover the model's grid. {note}".strip()
             )
         self._tell(note, doubtful=not move.note)
-        return cells, weights
+        return numbers[cells], weights
 
-    def _heights(self, grid: Geometry, flat: Ints, maps: Geometry, places: Floats) -> Floats:
+    def _heights(self, grid: Geometry, flat: Ints, maps: Geometry, places: Floats, live: Bools | None) -> Floats:
         """Those of the model's cells, on the maps' axis."""
         ours, theirs, origins = unit_of(grid.z_units), unit_of(maps.z_units), grid.origins or {}
         origin = "datum" if np.any(origins.get("surface", 0) != 0) else "surface" if "datum" in origins else ""
@@ -92,7 +95,7 @@ class MapSource:
             self._tell(f"{taken} If it does not, give it its z_units.", doubtful=True)
         elif ours.size and theirs.size and ours.size != theirs.size:
             self._tell(f"{self.path} has levels in {maps.z_units}, which were converted to {grid.z_units}.")
-        return along_axis(cells, maps, self.live)
+        return along_axis(cells, maps, live)
 
     def _refusal(self, message: str) -> InputError:
         return InputError(message, f"forcing.{self.name}.file")

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from pda.errors import InputError
 from pda.io.netcdf.axes import records_of
 from pda.io.netcdf.variables import Variable, Variables
-from pda.numerics.arrays import Bools, Floats
+from pda.numerics.arrays import Bools, Floats, Ints
 from pda.state.cf.coordinates import KINDS, Kind, coordinate_names
 from pda.state.cf.horizontal import Horizontal, horizontal_of, with_bounds
 from pda.state.cf.terms import brought
@@ -45,6 +46,11 @@ class Placed:
     @property
     def shape(self) -> tuple[int, ...]:
         return tuple(self.sizes.values())
+
+    def numbers_in(self, other: "Placed") -> Ints:
+        """For each of its values, the flat index in ``other``, which has the same dimensions in any order."""
+        numbers = np.arange(prod(other.shape)).reshape(other.shape)
+        return numbers.transpose([list(other.sizes).index(dim) for dim in self.sizes]).ravel()
 
     def read(self, variable: Variable, picked: Picked) -> Floats:
         """The values at ``picked``, in the grid's order, with NaN for fill values and outside the valid range."""
@@ -125,6 +131,7 @@ class Placer:
             () if site and given == (None, None) else coordinate_names(name, variables, given, self._prefer, self.table)
         )
         mapping = variables[name].text("grid_mapping")
+        key: tuple[Any, ...]
         if site and (not names or (len(names) == 2 and not site.subset and len(variables[names[0]].dims) == 1)):
             if (key := (site, names, mapping)) not in self._horizontals:
                 flat, used = horizontal_on(site, names, self._prefer, self.spherical, name, self.table)
@@ -210,7 +217,7 @@ def place_maps(variables: Variables, name: str, picked: Mapping[str, int], **key
     if not views:
         raise refusals[0]
     first, *others = sorted(views.values(), key=lambda view: not (view.grid and view.grid.place))
-    return replace(first, others=tuple(view for view in others if view.grid and list(view.sizes) == list(first.sizes)))
+    return replace(first, others=tuple(view for view in others if view.grid and view.sizes == first.sizes))
 
 
 def _by_column(z: Any, shape: tuple[int, ...]) -> Floats:
