@@ -18,10 +18,12 @@ def toctrees(readme: str) -> str:
 
 
 def front_page(app: Sphinx, name: str, source: list[str]) -> None:
+    """The README stands in for docs/index.md, and links to it follow."""
     if name == app.config.root_doc:
         app.env.note_dependency(README)
         readme = README.read_text("utf-8")
         source[0] = f"{readme.replace('](docs/', '](')}\n{toctrees(readme)}\n"
+    source[0] = source[0].replace("../README.md", "index.md")
 
 
 def setup(app: Sphinx) -> dict[str, bool]:

@@ -1,4 +1,4 @@
-"""What the filters share that keep an estimate of their own beside the members."""
+"""What the filters share that keep a state estimate of their own, such as the mode, beside the members."""
 
 from dataclasses import replace
 
@@ -33,8 +33,10 @@ class Reported(Ensemble):
 
 
 def rewound(ensemble: Ensemble, step: Step) -> Step:
-    """The step to forecast over. Cycles that are ``aside`` go down a side road, and the next other one starts anew
-    from where that forked, with the members and the filter's memory as they were there.
+    """The step to forecast over, such that withheld readings leave no trace in the run.
+
+    The first cycle that is ``aside`` saves the members and the filter's memory. The next cycle that is not restores
+    them, and forecasts from the time at which they were saved.
     """
     memory, forked = step.memory, _FORK in step.memory
     if step.aside and not forked:

@@ -1,4 +1,9 @@
-"""Widening an ensemble that has grown too sure of itself. A value on which all members agree keeps its bits."""
+"""Covariance inflation: multiplicative, additive and adaptive, and relaxation to prior spread (RTPS).
+
+Sampling error and model error leave an ensemble with less spread than its error. Inflation restores the spread, and
+keeps the mean. A value on which all members agree keeps its bits. Y (N, m) are the scaled anomalies of the predicted
+readings and d the innovation, both whitened by R.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 
@@ -23,7 +28,7 @@ _LARGEST_LEARNT = 4.0
 
 
 def inflate(ensemble: Ensemble, factor: float | Floats) -> None:
-    """Multiply the present state's anomalies by a factor, or by one for each value. A factor of 1 keeps bits."""
+    """Multiplicative inflation, x ← x̄ + λ (x − x̄), with one λ or one for each value. λ = 1 keeps the bits."""
     if np.all(np.equal(factor, 1)):
         return
     growth = np.zeros(ensemble.width)
@@ -32,7 +37,7 @@ def inflate(ensemble: Ensemble, factor: float | Floats) -> None:
 
 
 def inflate_within(ensemble: Ensemble, factor: float, local: Reach | None) -> None:
-    """Multiply the anomalies by a factor that fades to 1 with the readings' reach."""
+    """x ← x̄ + (1 + (λ − 1) ρ) (x − x̄), where ρ is the largest taper of any reading at the value."""
     if factor != 1:
         weights, reach = ensemble.weights, present_reach(ensemble, local)
         mapped = ensemble.map_places if local else ensemble.map_blocks
@@ -77,7 +82,10 @@ def present_reach(ensemble: Ensemble, reach: Reach | None) -> Reach:
 
 
 def relaxation_factors(anomalies: Floats, weights: Floats, prior_spread: Floats, share: float) -> Floats:
-    """What takes each column's spread that share of the way back to the prior's: Whitaker and Hamill (2012)."""
+    """RTPS (Whitaker and Hamill 2012): the factor on each column's analysis anomalies, for the ``share`` α::
+
+    λ = 1 + α (σ_prior − σ_analysis) / σ_analysis.
+    """
     spread = np.sqrt(anomaly_scales(weights) ** 2 @ np.square(anomalies))
     return 1 + share * np.divide(prior_spread - spread, spread, out=np.zeros_like(spread), where=spread > 0)
 
@@ -85,7 +93,7 @@ def relaxation_factors(anomalies: Floats, weights: Floats, prior_spread: Floats,
 def add_noise(
     ensemble: Ensemble, spreads: Mapping[str, float], smoothness: Smoothness, reach: Reach, step: Step
 ) -> None:
-    """Add noise of a standard deviation for each field. The mean stays."""
+    """Additive inflation, x ← x + σ (ε − ε̄), for each field's σ and standard normal, perhaps smooth, noise ε."""
     weights, layout = ensemble.weights, ensemble.layout
 
     def mean_and_switch(block: Floats, columns: slice) -> Floats:
@@ -114,24 +122,26 @@ def _noise_of(field: Field, smoothness: Smoothness) -> Callable[[np.random.Gener
 
 
 def finite_size_factor(ensemble: Ensemble, batches: Sequence[Batch]) -> float:
-    """The prior inflation of the EnKF-N, in the dual form of Bocquet, Raanes and Hannart (2015).
+    """Adaptive prior inflation by the finite-size EnKF-N, in the dual form of Bocquet, Raanes and Hannart (2015).
 
-    The variance factor f is the minimum nearest to 1 of  dᵀ(I + f YᵀY)⁻¹d + (N + 1)(N − 1)/(N f) + N log f.
+    Returns √f, for the variance factor f ≥ 1 at the minimum nearest to 1 of::
+
+        dᵀ(I + f YᵀY)⁻¹d + (N + 1)(N − 1)/(N f) + N log f.
     """
     if ensemble.effective_size < 1 + 1e-6:
         return 1.0
     spectrum = Spectrum.of(_misfits(ensemble, batches), ensemble.weights)
-    return finite_size_root(spectrum.variances, spectrum.pull, ensemble)
+    return finite_size_root(spectrum.variances, spectrum.innovation, ensemble)
 
 
-def finite_size_root(variances: Floats, pull: Floats, ensemble: Ensemble) -> float:
+def finite_size_root(variances: Floats, innovation: Floats, ensemble: Ensemble) -> float:
     """√f, from the eigenvalues of Y Yᵀ and the components of Y d along their modes."""
     size = ensemble.effective_size
     unseen = 1 - (variances / (1 + variances)).sum() / ensemble.size
     correction = (1 - size**-2) ** (unseen / 2)  # makes f = 1 where the readings tell nothing
     factor = 1.0
     for _ in range(200):
-        shift = factor * pull / (1 + factor * variances)
+        shift = factor * innovation / (1 + factor * variances)
         factor, previous = ((size - 1 / size) / correction + shift @ shift) / (size * correction), factor
         if abs(factor - previous) < 1e-6 * factor:
             break
@@ -139,9 +149,12 @@ def finite_size_root(variances: Floats, pull: Floats, ensemble: Ensemble) -> flo
 
 
 def learnt_factor(ensemble: Ensemble, batches: Sequence[Batch], step: Step) -> float:
-    """A prior inflation that makes the innovations' size match the spread, learnt over the cycles.
+    """Adaptive prior inflation from innovation statistics, after Miyoshi (2011). Returns √f.
 
-    A scalar Kalman filter follows the variance factor f in  E[dᵀd] = m + f tr(YᵀY), as in Miyoshi (2011).
+    A scalar Kalman filter follows the variance factor f from cycle to cycle. With s = tr(YᵀY)/m, it observes dᵀd/m,
+    whose mean is 1 + f s and whose variance is about 2 (1 + f s)²/m. For the prior variance v of f::
+
+        f ← f + v s (dᵀd/m − 1 − f s) / (v s² + 2 (1 + f s)²/m).
     """
     misfits, squares = _misfits(ensemble, batches), anomaly_scales(ensemble.weights) ** 2
 

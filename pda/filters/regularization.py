@@ -30,11 +30,11 @@ _KEY = "filter.regularization"
 
 
 class Regularization(Settings):
-    """The [filter.regularization] table.
+    """The [filter.regularization] table. By default D is that of Johns and Mandel, section 4::
 
-    Unless ``variance`` is given, D is the paper's |z| / (2 h²) for the mean's gradient z and the spacing h, where
-    |z| counts as at least ``floor`` times its largest value. ``perturbed`` gives each member its own draw of the
-    observation, as the paper does; otherwise the update is the square-root one, with no sampling noise.
+        D = max(|z|, floor · max |z|) / (2 h²),
+
+    for the mean's gradient z and the spacing h.
     """
 
     fields: list[str] | None = Key(default=None, min_length=1)
@@ -42,12 +42,12 @@ class Regularization(Settings):
     order: Literal["before", "after"] = "after"
     """Whether the penalty comes before or after the readings."""
     variance: PositiveFloat | None = None
-    """One D for all differences. The paper's is |z| / (2h²), for the mean's gradient z and the spacing h. It depends on
-    the units, and suits `fire1d`: on another model, give your own. Default: the paper's."""
+    """One D for all differences. That of Johns and Mandel is |z| / (2h²), for the mean's gradient z and the spacing
+    h. It depends on the units, and suits `fire1d`: on another model, give your own. Default: theirs."""
     floor: float = Key(default=0.01, gt=0, le=1)
-    """In the paper's variance, |z| counts as at least this share of its largest value."""
+    """In their variance, |z| counts as at least this share of its largest value."""
     perturbed: bool = False
-    """Gives each member its own draw of the observation, as the paper does, in place of the square-root update."""
+    """Gives each member its own draw of the observation, as they do, in place of the square-root update."""
 
     def check(self, problem: Problem) -> None:
         if self.variance is not None and "floor" in self.model_fields_set:
@@ -104,12 +104,12 @@ class Regularization(Settings):
         modes = _spectrum(penalty.misfits(ensemble).local, ensemble)
         root = np.sqrt(1 + modes.variances)
         if self.perturbed:  # only the perturbations' projections on the modes matter, so only those are drawn
-            noise = step.streams.generator("perturbations").standard_normal(modes.seen.shape)
+            noise = step.streams.generator("perturbations").standard_normal(modes.predicted.shape)
             signs = np.sign(modes.right @ np.arange(ensemble.size))  # a mode's own sign is up to rounding
             noise = centre(noise, ensemble.weights)[1] * signs * np.sqrt(modes.variances)
-            left = (modes.pull - modes.seen + noise) / root**2
+            left = (modes.innovation - modes.predicted + noise) / root**2
         else:
-            left = modes.pull / root**2 - modes.seen / (root * (1 + root))
+            left = modes.innovation / root**2 - modes.predicted / (root * (1 + root))
         ensemble.add_combination(left, modes.right)
 
 

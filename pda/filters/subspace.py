@@ -1,7 +1,11 @@
-"""The readings as the ensemble sees them: the singular values and vectors of the whitened predictions.
+"""The ensemble subspace: the singular values and vectors of the whitened predicted readings.
 
-With scaled anomalies Z (N, n) and their whitened predictions Y (N, m), every global Kalman update is a function
-of Y Yᵀ = U diag(variances) Uᵀ. No weight is ever divided by, so a member may have none.
+With scaled anomalies Z (N, n), their whitened predictions Y (N, m) and the whitened innovation d, every global Kalman
+update is a function of the eigendecomposition::
+
+    Y Yᵀ = U diag(variances) Uᵀ,        K d = Zᵀ U (I + diag(variances))⁻¹ Uᵀ Y d.
+
+No weight is ever divided by, so a member may have none.
 """
 
 from dataclasses import dataclass
@@ -21,14 +25,14 @@ SHARP = 1e7
 
 @dataclass(frozen=True, eq=False)
 class Spectrum:
-    """r modes. ``right`` (r, N) takes members to Uᵀ Z. ``seen`` (N, r) is each member's predicted anomaly times
-    Yᵀ U, and ``pull`` (r,) the innovation times the same.
+    """r modes. ``right`` (r, N) takes members to Uᵀ Z. ``predicted`` (N, r) is each member's predicted anomaly times
+    Yᵀ U, and ``innovation`` (r,) is d times the same.
     """
 
     variances: Floats
     right: Floats
-    seen: Floats
-    pull: Floats
+    predicted: Floats
+    innovation: Floats
 
     @classmethod
     def of(cls, misfits: MemberMatrix, weights: Floats, products: Floats | None = None) -> "Spectrum":

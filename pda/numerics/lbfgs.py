@@ -1,4 +1,4 @@
-"""Limited-memory BFGS on a quadratic with the Hessian A = C⁻¹ + JᵀJ.
+"""Limited-memory BFGS (L-BFGS) on a quadratic with the Hessian A = C⁻¹ + JᵀJ.
 
 Line searches on a quadratic are exact, so the stored steps S are conjugate. With Y = S A, ρ = 1/(s·y) and C for the
 first guess, the inverse Hessian is then

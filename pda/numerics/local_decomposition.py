@@ -1,4 +1,8 @@
-"""The LETKF's update by LAPACK, for the layers that the compiled kernel leaves: very exact readings, or very many."""
+"""The LETKF's update by LAPACK, for the layers that the compiled kernel leaves: very exact readings, or very many.
+
+With the tapered, scaled predictions Y = U S Vᵀ and the mean misfit d, the scaled anomalies z become
+U (I + S²)^(−½) Uᵀ z on the span of U, and the mean moves by −dᵀ V S (I + S²)⁻¹ Uᵀ z.
+"""
 
 from typing import Any
 

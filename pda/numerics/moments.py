@@ -1,6 +1,9 @@
-"""Compiled work on a contiguous block (N, b) of all members, for which NumPy would take many passes.
+"""The weighted mean and spread of a contiguous block (N, b) of all members, for which NumPy takes many passes::
 
-All of it is done on differences from the first member, so a column on which all agree has anomalies of exactly zero.
+    x̄ = x₁ + Σ wᵢ (xᵢ − x₁),        σ² = Σ vᵢ (xᵢ − x̄)²,
+
+for the ``weights`` w and the ``variance_weights`` v. Differences from the first member x₁ give a column on which all
+agree anomalies of exactly zero.
 """
 
 import numpy as np

@@ -1,7 +1,10 @@
-"""A local transform by Chebyshev series, which forms no local matrix: the quickest way where readings are vague.
+"""A local transform by Chebyshev series, which forms no local matrix: the quickest way for large observation errors.
 
-For a value's anomalies a and the operator B = Y diag(taper) Yᵀ diag(squares), the increment is two functions of B
-applied to a. Each is a series on [0, trace B], and applying B to a line of a tile is two small products.
+With a value's anomalies a, the readings' anomalies Y and mean misfit d, the tapers D and B = Y D Yᵀ diag(squares)::
+
+    a ← a + B f(B) a,    f(λ) = ((1 + λ)^(−½) − 1) / λ;        mean ← mean − dᵀ D Yᵀ diag(squares) (I + B)⁻¹ a.
+
+Both functions of B are series on [0, trace B], and applying B to a line of a tile is two small products.
 """
 
 from functools import cache

@@ -12,15 +12,18 @@ _MILD = 8.0  # the largest variance ratio for which the iteration beats a decomp
 
 @njit(cache=True, error_model="numpy")
 def square_root_update(products: Floats, variances: Floats) -> Floats:
-    """The ETKF's update, from the misfits' ``gram``; or an empty one, if the readings are too sharp.
+    """The ETKF's update, from the misfits' ``gram``; or an empty one, where A = I + Y Yᵀ is too ill-conditioned.
 
-    The inverse root comes from the coupled Newton–Schulz iteration. ``rest`` is root · (I + Y Yᵀ) · root, which goes
-    to the identity, and its eigenvalues stay between ``low`` and ``high``.
+    A^(−½) comes from the coupled Newton–Schulz iteration, from ``root`` = I and ``rest`` = A::
+
+        F = √s (3 I − s · rest) / 2,        root ← root F,        rest ← F rest F.
+
+    ``rest`` goes to I. Its eigenvalues stay between ``low`` and ``high``, from which the scale s follows.
     """
     size, square = len(variances), 0.0
-    rest, factor, root, pull = np.empty((size, size)), np.empty((size, size)), np.eye(size), np.empty(size)
+    rest, factor, root, innovation = np.empty((size, size)), np.empty((size, size)), np.eye(size), np.empty(size)
     for i in range(size):
-        pull[i] = products[size, i] * variances[i]
+        innovation[i] = products[size, i] * variances[i]
         for j in range(size):
             rest[i, j] = products[i, j] * variances[j]
             square += rest[i, j] * products[i, j] * variances[i]
@@ -40,7 +43,7 @@ def square_root_update(products: Floats, variances: Floats) -> Floats:
         if low > 1 - 1e-13:
             break
         rest = np.dot(np.dot(factor, rest), factor)
-    shift = np.dot(np.dot(pull, root), root)
+    shift = np.dot(np.dot(innovation, root), root)
     for i in range(size):
         for j in range(size):
             root[i, j] -= shift[j]
@@ -50,7 +53,10 @@ def square_root_update(products: Floats, variances: Floats) -> Floats:
 
 @njit(cache=True)
 def inflated_and_rotated(change: Floats, weights: Floats, factor: float, rotation: Floats | None) -> Floats:
-    """The update ``change``, followed by a rotation of the anomalies and their inflation by ``factor``."""
+    """The C that follows the update ``change`` by the rotation Ω of the anomalies and their inflation by ``factor`` λ::
+
+    I + C = 1 wᵀT + λ Ω (T − 1 wᵀT),        T = I + change.
+    """
     size = len(change)
     mean, anomalies = np.zeros(size), np.empty((size, size))
     for i in range(size):

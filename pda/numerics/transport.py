@@ -1,4 +1,4 @@
-"""Turning weighted members into equal ones, value by value, by the least movement."""
+"""The local particle filter's kernels: likelihood tempering, and optimal transport in one dimension."""
 
 import numpy as np
 

@@ -163,7 +163,7 @@ def _draw(run: Run, place: Place, rows: Columns, free: Columns | None) -> Html:
     dots(axes, run, select(rows, rows["fate"] == USED_FATE), "o", color=TRUTH, markersize=2.2, markeredgewidth=0)
     dots(axes, run, select(rows, rows["fate"] == WITHHELD_FATE), "o", color=WITHHELD, markersize=3, fillstyle="none")
     rejected = select(rows, np.isin(rows["fate"], REJECTED_FATES))
-    if len(times):  # a wild reading goes on the edge, or it would flatten the rest
+    if len(times):  # an outlier goes on the edge, or it would flatten the rest
         rejected["value"] = rejected["value"].clip(*axes.set_ylim(axes.get_ylim()))
     dots(axes, run, rejected, "x", color=REJECTED, markersize=4, clip_on=False)
     return drawing.panel(

@@ -176,4 +176,4 @@ def test_spread_that_only_grows_is_warned_of(method, decay, runs_away, tmp_path,
     model = {"name": Still, "decay": decay}
     result = pda.run_experiment({"model": model, "ensemble": {"size": 40}, "filter": method, "observations": readings})
     assert (result["analysis/unread_spread"][-1].max() > 10) == runs_away
-    assert ("Inflation has widened the spread of 'unread'" in caplog.text) == runs_away
+    assert ("Inflation has raised the spread of 'unread'" in caplog.text) == runs_away

@@ -163,8 +163,8 @@ def test_a_coarse_image_with_a_cloud_moves_the_fire(tmp_path):
 
 
 def test_an_analysis_far_beyond_the_members_leaves_no_fold():
-    wild = {"filter.inner": {"name": "etkf", "inflation": 200.0}, "time.end": 10.0}
-    result = pda.run_experiment(FIRE, overrides=wild)
+    overinflated = {"filter.inner": {"name": "etkf", "inflation": 200.0}, "time.end": 10.0}
+    result = pda.run_experiment(FIRE, overrides=overinflated)
     assert result["diagnostics/morphing_mended_warps"][0] > 0 and result["diagnostics/morphing_least_jacobian"][0] > 0
 
 

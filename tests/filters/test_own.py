@@ -36,7 +36,7 @@ class Returns:
 
 
 class FailsFarOut(ETKF):
-    """Only in the local domains that see the one wild reading, which lie on one rank."""
+    """Only in the local domains that see the one outlier, which lie on one rank."""
 
     def transform(self, predicted, innovation, rng):
         if np.abs(innovation).max() > 1000:

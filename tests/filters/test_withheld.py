@@ -71,9 +71,9 @@ def test_the_relative_model_error_of_ekf_enters_once_an_analysis(tmp_path):
     """However often the run stops on its way, the forecast's variance is 1 + 0.5² times the model's own."""
     experiment = linear_case(tmp_path)[0]
     (tmp_path / "readings.csv").write_text("time,index,value\n1,0,nan\n2,0,nan\n3,0,1.0\n")
-    plain, widened = (
+    plain, inflated = (
         pda.run_experiment({**experiment, "filter": {"name": "ekf", **keys}})["forecast/state_spread"]
         for keys in ({}, {"model_error": {"relative": 0.5}})
     )
     assert len(plain) >= 3
-    np.testing.assert_allclose(widened[-3:], 1.25**0.5 * plain[-3:], rtol=1e-5)
+    np.testing.assert_allclose(inflated[-3:], 1.25**0.5 * plain[-3:], rtol=1e-5)

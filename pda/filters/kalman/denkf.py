@@ -36,7 +36,7 @@ class DEnKF(KalmanFilter):
 
 def _factors(misfits: MemberMatrix, weights: Floats, step: Step) -> tuple[Floats, Floats]:
     modes = Spectrum.of(misfits, weights)
-    return (modes.pull - modes.seen / 2) / (1 + modes.variances), modes.right
+    return (modes.innovation - modes.predicted / 2) / (1 + modes.variances), modes.right
 
 
 def _innovations(misfits: Floats, like: MemberMatrix, weights: Floats, step: Step) -> Floats:

@@ -1,4 +1,4 @@
-"""The extended Kalman filter, a baseline for small states."""
+"""The extended Kalman filter (EKF), a baseline with no sampling error for small states."""
 
 from collections.abc import Sequence
 

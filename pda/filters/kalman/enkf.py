@@ -1,4 +1,4 @@
-"""The ensemble Kalman filter with perturbed data, after Mandel, "A brief tutorial on the EnKF" (2007)."""
+"""The stochastic EnKF, with perturbed observations, after Mandel, "A brief tutorial on the EnKF" (2007)."""
 
 from typing import Literal
 

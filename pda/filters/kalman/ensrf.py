@@ -1,4 +1,4 @@
-"""The serial square-root filter of Whitaker and Hamill (2002), which is also Anderson's (2003) adjustment filter."""
+"""The serial ensemble square-root filter (EnSRF) of Whitaker and Hamill (2002), and the EAKF of Anderson (2003)."""
 
 import numpy as np
 

@@ -42,4 +42,4 @@ def transform(misfits: MemberMatrix, weights: Floats) -> tuple[Floats, Floats]:
 
 def _of_modes(modes: Spectrum) -> tuple[Floats, Floats]:
     root = np.sqrt(1 + modes.variances)
-    return modes.pull / (1 + modes.variances) - modes.seen / (root * (1 + root)), modes.right
+    return modes.innovation / (1 + modes.variances) - modes.predicted / (root * (1 + root)), modes.right

@@ -24,9 +24,13 @@ _KERNEL_VALUES = 3 * 2**20  # about the most that the kernels, the tiles and the
 
 
 class LETKF(KalmanFilter):
-    """Each column, or with ``vertical`` each of its levels, gets an ETKF analysis with the taper multiplied into R⁻¹.
+    """An ETKF analysis for each local domain, with the taper ρ multiplied into R⁻¹ (observation localization)::
 
-    Values with no place, such as parameters, get the global ETKF's.
+        mean ← mean + Zᵀ (I + Y ρ Yᵀ)⁻¹ Y ρ d,        Z ← (I + Y ρ Yᵀ)^(−½) Z.
+
+    Z are the domain's scaled anomalies, Y (N, p) the whitened predictions of the p readings in reach, and d their
+    whitened innovation. A domain is a column, or with ``vertical`` one of its levels. Values with no place, such as
+    parameters, get the global ETKF's analysis.
     """
 
     declared = Abilities(works_offline=True, augments=True, is_kalman=True, in_blocks=True, localizes=True)

@@ -1,4 +1,4 @@
-"""Localization of the filters that regress the state on the readings, by the tapers ρ.
+"""Covariance localization by the Schur product with the tapers ρ, for the filters that regress state on readings.
 
 The serial filter tapers each reading's gain. The others, after Houtekamer and Mitchell (2001), move each member by
 

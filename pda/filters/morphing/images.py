@@ -120,7 +120,7 @@ def image_batch(
     gradient_error: float,
     independent: float,
 ) -> Batch:
-    """The observation (T, r, ∇T) = (T_d, r_d, 0) of the paper's equation 24, where ``warp`` is T_d.
+    """The observation (T, r, ∇T) = (T_d, r_d, 0) of Mandel and Beezley's equation 24; ``warp`` is T_d.
 
     T is observed only along the template's features, since elsewhere no image says anything of it. The errors of
     registration are far from independent, so each of the three groups is made to weigh as much as

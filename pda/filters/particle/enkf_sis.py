@@ -33,8 +33,8 @@ class EnKFSIS(ParticleFilter):
 
         w ∝ p(y | x) p_forecast(x) / p_proposal(x).
 
-    ``density_ratio = "neighbours"`` is the paper's estimate, from the members in a ball about x. It is zero beyond
-    the forecast's members. ``"gaussian_tails"`` estimates only how far each density departs from its Gaussian fit.
+    ``density_ratio = "neighbours"`` is that of their section 3, from the members in a ball about x. It is zero
+    beyond the forecast's members. ``"gaussian_tails"`` estimates only how far each density is from its Gaussian fit.
     """
 
     declared = Abilities(works_offline=True, augments=True, weighs=True)
@@ -46,7 +46,7 @@ class EnKFSIS(ParticleFilter):
     predictor: Filter = Field(default_factory=lambda: build_filter({"name": "enkf"}))
     """`enkf`, `etkf`, `denkf`, `ensrf` or `letkf`, as a name or a table with that filter's keys. Default: `enkf`."""
     density_ratio: Literal["neighbours", "gaussian_tails"] = "neighbours"
-    """The paper's estimate from nearest neighbours, or [one with Gaussian
+    """Mandel and Beezley's estimate from nearest neighbours, or [one with Gaussian
     tails](docs/reference/particle-filters.md#enkf_sis)."""
     neighbours: PositiveInt | None = None
     """The ball about a member reaches this many other proposed members. Default: √N."""

@@ -70,7 +70,7 @@ class _Kernels:
         roots = np.sqrt(spectrum.variances[seen])
         self._weights, self._bandwidth, self._shrink = weights, bandwidth, sqrt(1 - bandwidth**2)
         self._roots, self._right = bandwidth * roots, spectrum.right[seen]
-        self._misfits = (self._shrink * spectrum.seen[:, seen] - spectrum.pull[seen]) / roots
+        self._misfits = (self._shrink * spectrum.predicted[:, seen] - spectrum.innovation[seen]) / roots
 
     def log_densities(self, misfits: MemberMatrix) -> Floats:
         """Of the whitened readings under each kernel, without the constant."""

@@ -16,9 +16,12 @@ _REMEDY = 'more members, jitter = 1, likelihood = "student_t", or the filter "lo
 
 
 class SIR(ParticleFilter):
-    """SIS, and then, if few members carry the weight, N copies drawn by weight.
+    """SIS, and then resampling where the effective sample size is low (Jardak, Navon and Zupanski 2010, section 3.2)::
 
-    Model noise parts the copies again. For a model with none, ``jitter`` does.
+        w ← w p(y | x);        if 1/Σw² ≤ resample_below · N:  draw N members with the probabilities w,  w ← 1/N.
+
+    Model noise separates the copies again. For a model with none, ``jitter`` adds kernel noise, as in a regularized
+    particle filter.
     """
 
     declared = Abilities(works_offline=True, augments=True, weighs=True)

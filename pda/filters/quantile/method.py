@@ -1,4 +1,4 @@
-"""The quantile-conserving ensemble filter of Anderson (2022, 2023), for bounded and skewed quantities."""
+"""The quantile-conserving ensemble filter framework (QCEFF) of Anderson (2022, 2023), for bounded quantities."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -29,7 +29,8 @@ class Quantile(Filter):
 
         y ← F_posterior⁻¹(F_prior(y)),        z ← z + ρ cov(z, z_y) / var(z_y) · Δz_y,        z = Φ⁻¹(F(x)).
 
-    Every F is a rank histogram on the field's bounds, so no value can leave them. Inflation acts on the probits z.
+    Every F is a bounded normal rank histogram (BNRH), so no value can leave its field's bounds. ρ is the taper.
+    Inflation acts on the probits z.
     """
 
     declared = Abilities(works_offline=True, augments=True, is_kalman=True, keeps_bounds=True)

@@ -16,7 +16,7 @@ from pda.filters.kalman.base import KalmanFilter
 from pda.filters.kalman.parts.update import nearby
 from pda.filters.localization import Localization
 from pda.filters.variational.parts.hessian import Hessian, equal_scale
-from pda.filters.variational.parts.relinearized import Strides, Tangent, local_analysis, local_workspace, longest
+from pda.filters.variational.parts.relinearized import Damping, Tangent, local_analysis, local_workspace, longest
 from pda.filters.variational.parts.window import Window, close_window, extend_window
 from pda.numerics.arrays import Floats
 from pda.observations.batch import Batch
@@ -27,15 +27,15 @@ _LARGEST_FACTOR = 1.5  # a poor linearization asks for more, and wider members w
 
 
 class IEnKF(KalmanFilter):
-    """Gauss–Newton steps on the members as the last analysis left them, with their mean x₀ and scaled anomalies Z:
+    """Gauss–Newton steps on the members as the last analysis left them, with their mean x₀ and scaled anomalies Z::
 
-        J(w) = ½ |w|² + ½ |L⁻¹(h(M(x₀ + Zᵀw)) − y)|².
+        J(w) = ½ |w|² + ½ |L⁻¹(h(M(x₀ + Zᵀw)) − y)|²,        R = L Lᵀ.
 
-    Each step runs the model again on members of the current posterior, whose anomalies are (I + Y Yᵀ)^(−½) Z, and
-    reads the sensitivities Y off them. One iteration is the ETKF, or with ``localization`` the LETKF.
+    Each step runs the model M again on members of the current posterior, whose anomalies are (I + Y Yᵀ)^(−½) Z, and
+    takes the sensitivities Y from their predictions. One iteration is the ETKF, or with ``localization`` the LETKF.
 
-    Adaptive inflation is found anew in each step, as a factor on Z: the forecast's misfits, which the model has
-    bent, say little about it.
+    Adaptive inflation is found anew in each step, as a factor on Z. It cannot be found from the first forecast's
+    innovations, since M is nonlinear over the window.
     """
 
     declared = Abilities(reruns_model=True, augments=True)
@@ -108,10 +108,10 @@ class IEnKF(KalmanFilter):
         misfits = batch.misfits(ensemble)
         tangent, first = Tangent.of(batch, misfits.local), np.hypot(*misfits.moments(ensemble.weights))
         point = [cause.mean_and_spread()[0] for cause in window.causes]
-        strides = [Strides(ensemble.width) for _ in point]
+        damping = [Damping(ensemble.width) for _ in point]
         for iteration in range(1, self.iterations):
             changes, length = [], 0.0
-            for posterior, estimate, stride in zip(window.copies(), point, strides, strict=True):
+            for posterior, estimate, stride in zip(window.copies(), point, damping, strict=True):
                 local_analysis(localization, posterior, tangent, step)
                 mean, spread = posterior.mean_and_spread()
                 if estimate is point[0]:
@@ -130,10 +130,10 @@ class IEnKF(KalmanFilter):
         return factor
 
 
-def _finite_size_factor(seen: Hessian, shift: Floats, ensemble: Ensemble) -> float:
+def _finite_size_factor(hessian: Hessian, shift: Floats, ensemble: Ensemble) -> float:
     """That of the EnKF-N, for the problem as it is linearized at ``shift``."""
-    pull = seen.variances * (seen.modes.T @ shift) - seen.modes.T @ seen.gradient
-    return finite_size_root(seen.variances, pull, ensemble)
+    innovation = hessian.variances * (hessian.modes.T @ shift) - hessian.modes.T @ hessian.gradient
+    return finite_size_root(hessian.variances, innovation, ensemble)
 
 
 @dataclass(frozen=True)

@@ -18,9 +18,9 @@ from pda.filters.localization import Localization
 from pda.filters.variational.parts import background as estimate
 from pda.filters.variational.parts.hessian import Hessian, equal_scale, times
 from pda.filters.variational.parts.relinearized import (
-    Strides,
+    Damping,
     Tangent,
-    backed_off,
+    backtrack,
     local_analysis,
     local_workspace,
     longest,
@@ -95,16 +95,16 @@ class MLEF(KalmanFilter):
         move_to(ensemble, background)
         mode = background
         first = white = misfit(batch, mode, ensemble)
-        posterior, strides = ensemble.like(np.empty_like(ensemble.local)), Strides(ensemble.width)
+        posterior, damping = ensemble.like(np.empty_like(ensemble.local)), Damping(ensemble.width)
         for done in range(1, self.iterations + 1):
             step.notes["iterations"], posterior.local[...] = done, ensemble.local
             local_analysis(localization, posterior, Tangent.at(mode, white, ensemble, batch), step)
             mean, spread = posterior.mean_and_spread()
-            change = strides.of(constrained(mean[None], ensemble, step)[0] - mode)
+            change = damping.of(constrained(mean[None], ensemble, step)[0] - mode)
             if longest(change, spread, ensemble) <= self.tolerance:
                 break
-            if landing := backed_off(partial(_along, mode, change), first, ensemble, batch):
-                _, mode, white = landing
+            if accepted := backtrack(partial(_along, mode, change), first, ensemble, batch):
+                _, mode, white = accepted
         else:
             move_to(posterior, mode)
         ensemble.local[...] = posterior.local

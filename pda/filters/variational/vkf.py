@@ -18,7 +18,10 @@ from pda.parallel.matrix import anomaly_scales, centre
 
 
 class VKF(VariationalFilter):
-    """The EKF's forecast, and venkf's analysis with M P Mᵀ for XᵀX. The new P is the L-BFGS inverse Hessian."""
+    """The EKF's forecast, and an analysis by L-BFGS, whose inverse Hessian at the minimum is the new P::
+
+    J(x) = ½ (x − M(x_a))ᵀ C⁻¹ (x − M(x_a)) + ½ |L⁻¹(h(x) − y)|²,        C = β B₀ + (1 − β) M P Mᵀ + Q.
+    """
 
     declared = Abilities(reruns_model=True, mixes_members=True)
 

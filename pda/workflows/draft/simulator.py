@@ -80,7 +80,7 @@ def ask_simulator(draft: Draft) -> Shown:
 
 
 def guess_fields(draft: Draft, shown: Shown, readings: Readings) -> None:
-    """What the simulator both takes and gives is its state. An output that is observed rides along."""
+    """What the simulator both takes and gives is its state. An output that is observed augments it."""
     if draft.get("model", "fields"):
         return
     read = observed(draft, readings)

@@ -1,4 +1,9 @@
-"""What follows an analysis and changes only its anomalies: relaxation, multiplicative inflation and rotation."""
+"""What follows an analysis and changes only its anomalies A: RTPS, multiplicative inflation and a rotation::
+
+    A ← Ω A diag(λ r),
+
+for the inflation λ, each value's RTPS factor r, and a random orthogonal Ω that keeps the mean.
+"""
 
 from functools import partial
 from typing import Any
@@ -30,7 +35,7 @@ def apply_reshaped(
     relaxation: tuple[float, Floats] | None,
     local: Reach | None,
 ) -> None:
-    """The update and these steps, in one pass. ``relaxation`` is a share of the way, and the prior's spread."""
+    """The update and these steps, in one pass. ``relaxation`` is RTPS's α, and the prior spread."""
     if factor == 1 and rotation is None and relaxation is None:
         return apply(update, ensemble)
     if local is None and relaxation is None and not callable(update) and _is_plain(ensemble):

@@ -2,7 +2,11 @@
 
 Silverman's rule takes the ensemble for one Gaussian, so the distance between two modes widens its kernels. Here
 the rule is narrowed by the square of how much more densely the members lie than a Gaussian's would, along the
-leading principal axes of the state and of the predicted readings.
+leading principal axes of the state and of the predicted readings. For the least relative width r ≤ 1 along them::
+
+    b = r² (4 / ((d + 2) N_eff))^(1 / (d + 4)).
+
+The dimension d is 1 where the members lie in clumps, and else that of the ensemble's span.
 """
 
 import numpy as np

@@ -55,7 +55,7 @@ def copy_attached(ensemble: Ensemble, parents: Ints) -> None:
 
 
 def resample(ensemble: Ensemble, parents: Ints, jitter: float, step: Step) -> None:
-    """Copy members, and scatter those that share a parent by ``jitter`` N^(−1/(n+4)) of the covariance's root."""
+    """Resample, and add N(0, b²C) to members that share a parent: b = ``jitter`` N^(−1/(n+4)), C their covariance."""
     if jitter:
         _copy_and_scatter(ensemble, parents, jitter * scott_bandwidth(ensemble.size, present_size(ensemble)), step)
     else:

@@ -30,7 +30,7 @@ class Hessian:
         """Y are the scaled anomalies of equally weighted members' misfits, and the misfit is their mean."""
         spectrum = Spectrum.of(misfits, np.full(misfits.size, 1 / misfits.size))
         modes = spectrum.right.T * np.sqrt(misfits.size - 1)
-        return cls(spectrum.variances, modes, -(modes @ spectrum.pull))
+        return cls(spectrum.variances, modes, -(modes @ spectrum.innovation))
 
     @classmethod
     def of_rows(cls, rows: MemberMatrix, misfit: Floats) -> "Hessian":

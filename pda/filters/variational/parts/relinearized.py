@@ -71,7 +71,7 @@ def local_workspace(localization: Localization, problem: Problem) -> float:
     return LETKF.model_construct(localization=localization).workspace(problem) + 4 * own * problem.readings
 
 
-class Landing(NamedTuple):
+class AcceptedStep(NamedTuple):
     """The share of a step that is taken, the state that it leads to, and that state's misfit."""
 
     share: float
@@ -79,7 +79,7 @@ class Landing(NamedTuple):
     misfit: Floats
 
 
-class Strides:
+class Damping:
     """Each value's share of its Gauss–Newton step. It is halved where a step undoes over half of the one before."""
 
     def __init__(self, width: int) -> None:
@@ -91,16 +91,19 @@ class Strides:
         return self._shares * change
 
 
-def backed_off(state_at: Callable[[float], Floats], first: Floats, ensemble: Ensemble, batch: Batch) -> Landing | None:
-    """A step is halved while the model or h fails on it, or it misses the readings by far more than ``first``, the
-    prior's misfit, does. ``state_at`` takes a share of the step to the state that h is applied to.
+def backtrack(
+    state_at: Callable[[float], Floats], first: Floats, ensemble: Ensemble, batch: Batch
+) -> AcceptedStep | None:
+    """The step is halved until the model and h run on it, and its whitened misfit r has |r|² ≤ 2 |r₀|² + m.
+
+    ``first`` is the prior's misfit r₀. ``state_at`` takes a share of the step to the state that h is applied to.
     """
     limit = 2 * first @ first + len(first)
     for share in 0.5 ** np.arange(_HALVINGS):
         with suppress(RunError), np.errstate(all="ignore"):
             white = misfit(batch, state := state_at(share), ensemble)
             if white @ white <= limit:
-                return Landing(share, state, white)
+                return AcceptedStep(share, state, white)
     return None
 
 

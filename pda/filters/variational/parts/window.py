@@ -1,4 +1,4 @@
-"""The stretch of time over which ienkf iterates: from the last analysis to this one, whatever cycles lie between."""
+"""The assimilation window of ienkf: from the last analysis to this one, whatever cycles lie between."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -8,7 +8,7 @@ import numpy as np
 from pda.errors import RunError
 from pda.filters.base import Step
 from pda.filters.estimate import constrained, run_states, run_without_noise
-from pda.filters.variational.parts.relinearized import Tangent, backed_off, extended, shrink
+from pda.filters.variational.parts.relinearized import Tangent, backtrack, extended, shrink
 from pda.numerics.arrays import Floats
 from pda.observations.batch import Batch
 from pda.parallel.ensemble import Ensemble
@@ -72,7 +72,7 @@ class Window:
     def linearized(
         self, point: list[Floats], changes: list[Floats], first: Floats, batch: Batch
     ) -> tuple[Floats, Tangent] | None:
-        """Move ``point``, a value of each cause, in place, as far as ``backed_off`` allows. Returns the members'
+        """Move ``point``, a value of each cause, in place, as far as ``backtrack`` allows. Returns the members'
         forecasts and misfits by the tangents there; None if a run fails.
         """
         causes = self.copies()
@@ -81,16 +81,16 @@ class Window:
             start, *rests = (value + share * change for value, change in zip(point, changes, strict=True))
             return sum(rests, run_states(start[None], np.zeros(1, dtype=int), causes[0], self._step)[0])
 
-        if (landing := backed_off(forecast, first, causes[0], batch)) is None:
+        if (accepted := backtrack(forecast, first, causes[0], batch)) is None:
             self._give_up("the model or the observation function failed")
             return None
         for cause, value, change in zip(causes, point, changes, strict=True):
-            value += landing.share * change
+            value += accepted.share * change
             shrink(cause.local, value)
         if (near := self._run(causes, batch)) is None:
             return None
-        near.local[...] = extended(near.local, landing.state)
-        return near.local, Tangent.at(landing.state, landing.misfit, near, batch)
+        near.local[...] = extended(near.local, accepted.state)
+        return near.local, Tangent.at(accepted.state, accepted.misfit, near, batch)
 
     def _run(self, causes: list[Ensemble], batch: Batch) -> Ensemble | None:
         trial, *rests = causes
