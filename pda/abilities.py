@@ -31,8 +31,10 @@ class Abilities:
     keeps_bounds: bool = False
     #: It corrects where a feature lies, and is not to be judged cell by cell.
     moves_features: bool = False
-    #: It has no inflation or localization for a user to set.
+    #: It has no inflation or localization for a user to set, and its calibration needs no settings either.
     tunes_itself: bool = False
+    #: Its forecasts at leads are corrected by their own past errors, unless forecast.correct says otherwise.
+    corrects_forecasts: bool = False
     #: It assimilates nothing: the run is an open loop.
     open_loop: bool = False
 

@@ -1,6 +1,7 @@
 """The objects that a run is made of."""
 
 from dataclasses import dataclass
+from math import inf
 from typing import Any
 
 from pda.diagnostics.monitor import MonitorSettings
@@ -45,6 +46,8 @@ class Setup:
     output: OutputSettings
     checkpoint: CheckpointSettings
     description: dict[str, Any]
+    #: Readings up to this time have calibrated the members, so no forecast that is issued before it may be scored.
+    fitted_until: float = -inf
 
     @property
     def is_free(self) -> bool:
