@@ -99,10 +99,12 @@ def _read(settings: Experiment, simulator: Simulator) -> tuple[Readings, Clock]:
     tables, clock = [], None
     if options.file is not None:
         from pda.observations.readers import read_readings
+        from pda.observations.readers.conversion import fields_as_targets
 
-        readings, clock, notes = read_readings(
-            options, settings.time, heights=simulator.observes or _has_heights(simulator)
-        )
+        # What a model's own `observe` returns need not be in the units of any field.
+        targets = None if simulator.observes else fields_as_targets(simulator.own, simulator.observable)
+        heights = simulator.observes or _has_heights(simulator)
+        readings, clock, notes = read_readings(options, settings.time, heights=heights, targets=targets)
         tables.append(readings)
         for note in notes:
             log.info(note)

@@ -2,7 +2,7 @@
 
 import logging
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from datetime import UTC, datetime, timedelta
 from functools import lru_cache
 from itertools import islice, product
@@ -56,8 +56,8 @@ class Named(Mapping[str, Series]):
 class Forcing:
     """It is the same on every rank, and no method is collective."""
 
-    def __init__(self, records: dict[str, Record], seed: int, members: int) -> None:
-        self._records, self._seed, self._members = records, seed, members
+    def __init__(self, records: dict[str, Record], seed: int, members: int, perturbed: bool = True) -> None:
+        self._records, self._seed, self._members, self._perturbed = records, seed, members, perturbed
         self.names = tuple(records)
         self.units = {name: record.units for name, record in records.items()}
         self._maps: dict[str, Any] = {}
@@ -89,7 +89,12 @@ class Forcing:
         """The files' own values; of a file with several series, their mean."""
         return self._measured(batched)
 
+    def measured(self) -> "Forcing":
+        """The same forcing, in which every member has the ``unperturbed`` values."""
+        return Forcing(self._records, self._seed, self._members, perturbed=False)
+
     def _named(self, members: Ints, purpose: str | None, batched: bool) -> Named:
+        purpose = purpose if self._perturbed else None
         return Named({name: self._series(name, members, purpose, batched) for name in self.names})
 
     def _series(self, name: str, members: Ints, purpose: str | None, batched: bool) -> Series:
@@ -98,7 +103,7 @@ class Forcing:
         sources = members % record.count
         if purpose != "":
             spare = purpose is not None and record.count > self._members
-            sources = np.array([record.count - 1 if spare else len(record.values) - 1])
+            sources = np.full(len(members), record.count - 1 if spare else len(record.values) - 1)
         if purpose is not None and record.settings.spread:
             keys = branches(_key(self._seed, f"{purpose}forcing/{name}"), members)[0]
         if name in self._maps:
@@ -152,9 +157,10 @@ class Forcing:
                 stated = np.sqrt(np.expm1(stated**2) * np.mean(each**2)) if record.settings.log else stated
             elif stated:
                 each, stated = self.of_members(members)[name].mean(t0, t1), 0.0
-            changes = each - each[0]  # so that members that are alike have no spread at all
+            changes = record.change(each[0], each)  # so that members that are alike have no spread at all
             spread = np.hypot(changes.std(ddof=int(len(each) > 1)), stated)
-            found[name] = (float(plain[-1]), float(each[0] + changes.mean()), float(spread))
+            mean = record.circle.mean(each) if record.circle else each[0] + changes.mean()
+            found[name] = (float(plain[-1]), float(mean), float(spread))
         return found
 
 
@@ -171,7 +177,7 @@ def forcing_clock(tables: Mapping[str, ForcingSettings], time: TimeSettings, clo
         return clock or Clock.of(time, zone=zone)
     from pda.forcing.files import read_rows
 
-    rows = {name: read_rows(name, settings, time.unit, [], maps=False) for name, settings in tables.items()}
+    rows = {name: read_rows(name, settings, time.unit, [], values=False) for name, settings in tables.items()}
     dated = [float(own.times[0]) for own in rows.values() if own.dated]
     if clock is None or (clock.origin is None and dated):
         clock = Clock.of(time, EPOCH + timedelta(microseconds=min(dated)) if dated else None, zone)
@@ -182,13 +188,21 @@ def forcing_clock(tables: Mapping[str, ForcingSettings], time: TimeSettings, clo
 
 
 def read_forcing(
-    tables: Mapping[str, ForcingSettings], clock: Clock, seed: int, members: int, world: Communicator
+    tables: Mapping[str, ForcingSettings],
+    clock: Clock,
+    seed: int,
+    members: int,
+    world: Communicator,
+    by_hand: Collection[str] = (),
 ) -> Forcing:
-    """Collective. The root reads the files; of maps, each rank later reads those that it needs."""
+    """Collective. The root reads the files; of maps, each rank later reads those that it needs.
+
+    ``by_hand`` names the series for which the model has a factor of the user's, which converts them.
+    """
 
     def read() -> dict[str, Record]:
         notes: list[str] = []
-        records = {name: _record(name, settings, clock, members, notes) for name, settings in tables.items()}
+        records = {name: _record(name, each, clock, members, notes, name in by_hand) for name, each in tables.items()}
         for note in dict.fromkeys(notes):
             log.info(note)
         return records
@@ -196,15 +210,17 @@ def read_forcing(
     return Forcing(world.on_root(read) if tables else {}, seed, members)
 
 
-def _record(name: str, settings: ForcingSettings, clock: Clock, members: int, notes: list[str]) -> Record:
+def _record(
+    name: str, settings: ForcingSettings, clock: Clock, members: int, notes: list[str], by_hand: bool
+) -> Record:
     from pda.forcing.files import read_rows
 
-    rows, path = read_rows(name, settings, clock.unit, notes), label_of(settings.file)
-    times, filled = rows.times, np.isnan(rows.values).sum(axis=0) == 0
+    rows, path = read_rows(name, settings, clock.unit, notes, by_hand=by_hand), label_of(settings.file)
+    times, ends, filled = rows.times, rows.ends, np.isnan(rows.values).sum(axis=0) == 0
     if rows.dated:
         if clock.origin is None:
             raise InputError(f"{path} has dates, so the run needs the date of model time 0.", "time.start")
-        times = (times - microseconds(clock.origin)) / MICROSECONDS[clock.unit]
+        times, ends = ((each - microseconds(clock.origin)) / MICROSECONDS[clock.unit] for each in (times, ends))
         notes.append(f"[forcing.{name}] is in the model's time: {clock.cf_units} UTC.")
     if not filled.any():
         lacks = "no time at which every member has a value" if len(rows.values) > 1 else "no values"
@@ -218,13 +234,12 @@ def _record(name: str, settings: ForcingSettings, clock: Clock, members: int, no
         if len(values) != members:
             use = f"the first {members} are used" if len(values) > members else "members share them in turn"
             notes.append(f"{path} has {len(values)} series for {members} members, so {use}.")
-        values = np.vstack([values, sum(values) / len(values)])
+        values = np.vstack([values, rows.circle.mean(values) if rows.circle else sum(values) / len(values)])
     if settings.spread and not settings.correlation_time:
         notes.append(
             f"[forcing.{name}] has no correlation_time, so each member keeps one perturbation for the whole run."
         )
     if rows.frames:
         rows.frames.keep(np.flatnonzero(filled))
-    timeline = Timeline(name, path, clock, times, filled, settings.hold, settings.max_gap)
-    units = settings.units if settings.units is not None else rows.units * (settings.scale == 1 and not settings.offset)
-    return Record(settings.model_copy(update={"file": path}), timeline, values, units, rows.frames)
+    timeline = Timeline(name, path, clock, times, filled, rows.hold, settings.max_gap, ends)
+    return Record(settings.model_copy(update={"file": path}), timeline, values, rows.units, rows.frames, rows.circle)

@@ -1,36 +1,26 @@
 """The maps of gridded forcing, read from netCDF a time at a time."""
 
 import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections import Counter
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from pda.errors import InputError
+from pda.forcing.angles import Circle
+from pda.forcing.intervals import Terms
 from pda.forcing.settings import ForcingSettings
-from pda.io.netcdf.variables import Variable, Variables, open_variables, variables_of
-from pda.io.tables.spelling import label_of
+from pda.io.netcdf.variables import Variable
+from pda.io.quantity import Conversion, Quantity, markers_in, warn_of_markers
 from pda.numerics.arrays import Bools, Floats, Ints
+from pda.observations.readers.netcdf_picking import opened
 
 _KEPT_BYTES = 2**27
 
 
-@contextmanager
-def opened(file: Any) -> Iterator[Variables]:
-    if isinstance(file, str):
-        with open_variables(file) as variables:
-            yield variables
-    else:
-        yield variables_of(file, label_of(file))
-
-
-def in_model_units(values: Floats, settings: ForcingSettings) -> Floats:
-    """With NaN for the user's markers, which float32 may hold a little off."""
-    for marker in settings.missing:
-        if not isinstance(marker, str):
-            values = np.where((values == marker) | (values == float(np.float32(marker))), np.nan, values)
+def as_given(values: Floats, settings: ForcingSettings) -> Floats:
+    """With the user's own `scale` and `offset`."""
     return values * settings.scale + settings.offset
 
 
@@ -38,56 +28,84 @@ def in_model_units(values: Floats, settings: ForcingSettings) -> Floats:
 class Frames:
     """The variable ``name``, which ``placed`` lays on a grid, for each of ``count`` series along ``member``.
 
-    ``live`` is False at the cells that the first map lacks, such as land. ``records`` gives each row's index along
-    ``time``, and ``checksums`` (series, rows) its maps' checksums.
+    ``live`` is False at the cells that the first map lacks, such as land. ``terms`` say how each row is made of the
+    records along ``time``, and ``conversion`` brings it to the model's units. Directions have a ``circle``.
     """
 
     settings: ForcingSettings
     name: str
+    quantity: Quantity
     placed: Any
     time: str
     member: str | None
     count: int
+    circle: Circle | None = None
     live: Bools | None = None
-    records: Ints = field(default_factory=lambda: np.empty(0, int))
-    checksums: Ints = field(default_factory=lambda: np.empty((0, 0), int))
+    terms: Terms = field(default_factory=lambda: Terms.plain(0))
+    conversion: Conversion = Conversion()
+    _order: Ints = field(default_factory=lambda: np.empty(0, int))
+    _checksums: Ints = field(default_factory=lambda: np.empty((0, 0), int))
     _kept: dict[tuple[int, int], Floats] = field(default_factory=dict)
 
-    def survey(self, variable: Variable, count: int) -> Floats:
-        """(series, records): each map's mean, or NaN if it lacks a live cell. Sets ``live`` and ``checksums``."""
-        means, self.checksums = np.full((self.count, count), np.nan), np.zeros((self.count, count), np.int64)
-        self.records = np.arange(count)
-        for record in range(count):
+    def survey(self, variable: Variable, order: Ints) -> Floats:
+        """(series, records), with the records in this ``order``: each map's mean, or NaN if it lacks a live cell."""
+        shape, markers = (self.count, len(order)), Counter[float]()
+        means, self._checksums, self._order = np.full(shape, np.nan), np.zeros(shape, np.int64), order
+        for record in np.argsort(order):
             for series in range(self.count):
-                values = self._read(variable, series, record)
+                stored = self._read(variable, series, record)
+                markers.update(markers_in(stored))
+                values = as_given(stored, self.settings)
                 if self.live is None and np.isfinite(values).any():
                     self.live = np.isfinite(values)
                 if self.live is not None:
-                    means[series, record] = values[self.live].mean()
-                    self.checksums[series, record] = zlib.crc32(values[self.live].tobytes())
+                    live = values[self.live]
+                    means[series, record] = self.circle.mean(live) if self.circle else live.mean()
+                    self._checksums[series, record] = zlib.crc32(live.tobytes())
+        warn_of_markers(markers, variable.what)
         return np.where(np.isfinite(means), means, np.nan)
 
+    def arrange(self, terms: Terms, conversion: Conversion, circle: Circle | None) -> None:
+        self.terms, self.conversion, self.circle = terms, conversion, circle
+
     def keep(self, rows: Ints) -> None:
-        """Only these rows, in this order."""
-        self.records, self.checksums = self.records[rows], self.checksums[:, rows]
+        """Only these rows."""
+        self.terms = self.terms[rows]
+
+    @property
+    def checksums(self) -> Ints:
+        """(series, rows): of the maps that each row is made of."""
+        record, earlier = self.terms.record, self.terms.earlier
+        return self._checksums[:, record] + np.where(earlier < 0, 0, self._checksums[:, earlier] << 31)
 
     def at(self, series: int, row: int) -> Floats:
         """One map, flat. The series after the last is the mean of all."""
         if (series, row) not in self._kept:
-            with opened(self.settings.file) as variables:
+            with opened(self.settings) as (variables, _):
                 each = range(self.count) if series == self.count else [series]
-                values = sum(self._checked(variables[self.name], one, row) for one in each) / len(each)
+                maps = (self._row(variables[self.name], one, row) for one in each)
+                if self.circle and len(each) > 1:
+                    values = self.circle.angles(sum(map(self.circle.vectors, maps)))
+                else:
+                    values = sum(maps) / len(each)
             while len(self._kept) > max(_KEPT_BYTES // np.asarray(values).nbytes, 2):
                 del self._kept[next(iter(self._kept))]
             self._kept[series, row] = np.where(np.asarray(self.live), values, np.nan)
         return self._kept[series, row]
 
-    def _checked(self, variable: Variable, series: int, row: int) -> Floats:
-        values, live = self._read(variable, series, int(self.records[row])), np.asarray(self.live)
-        if values.shape != live.shape or zlib.crc32(values[live].tobytes()) != self.checksums[series, row]:
+    def _row(self, variable: Variable, series: int, row: int) -> Floats:
+        terms = self.terms
+        values = terms.weight[row] * self._checked(variable, series, terms.record[row])
+        if terms.earlier[row] >= 0:
+            values -= terms.earlier_weight[row] * self._checked(variable, series, terms.earlier[row])
+        return self.conversion.values(values)
+
+    def _checked(self, variable: Variable, series: int, record: int) -> Floats:
+        values, live = as_given(self._read(variable, series, record), self.settings), np.asarray(self.live)
+        if values.shape != live.shape or zlib.crc32(values[live].tobytes()) != self._checksums[series, record]:
             raise InputError(f"{variable.what} was changed during the run. Put it back as it was, and resume.")
         return values
 
     def _read(self, variable: Variable, series: int, record: int) -> Floats:
-        picked = {self.time: record} | ({self.member: series} if self.member else {})
-        return in_model_units(np.ravel(self.placed.read(variable, picked)), self.settings)
+        picked = {self.time: int(self._order[record])} | ({self.member: series} if self.member else {})
+        return self.quantity.known(np.ravel(self.placed.read(variable, picked)))

@@ -62,18 +62,19 @@ class GriddedSeries(Series):
     def _weighted(self, samples: Samples) -> Floats:
         return self._shaped(sum(weight * self._one(samples, i) for i, weight in enumerate(samples.weights)))
 
-    def _one(self, samples: Samples, i: int) -> Floats:
-        """(members, cells) at the i-th time."""
+    def _one(self, samples: Samples, i: int) -> Any:
+        """(members, cells) at the i-th time. Directions are vectors, as they are averaged next."""
         frames, smooth, row = self._maps.frames, self._maps.smooth, int(samples.rows[i])
         values = np.array([frames.at(source, row) for source in self._sources.tolist()])
         if share := samples.shares[i]:
-            values += share * (np.array([frames.at(source, row + 1) for source in self._sources.tolist()]) - values)
+            following = np.array([frames.at(source, row + 1) for source in self._sources.tolist()])
+            values += share * self._record.change(values, following)
         if self._noise is None:
-            return values
+            return self._record.summable(values)
         noise = self._noise.at(Blend.of(samples.times[i : i + 1], self._record.rate)).reshape(len(values), -1)
         if smooth:
             noise = np.array([smooth.apply(own.reshape(smooth.noise_shape)).ravel() for own in noise])
-        return self._perturbed(values, noise)
+        return self._record.summable(self._perturbed(values, noise))
 
     def _shaped(self, values: Any) -> Floats:
         if self._stencil is None:

@@ -3,10 +3,11 @@
 import zlib
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from pda.forcing.angles import Circle
 from pda.forcing.noise import KNOTS_PER_TIME, Blend
 from pda.forcing.settings import ForcingSettings
 from pda.forcing.timeline import Timeline
@@ -36,7 +37,8 @@ class Samples(NamedTuple):
 class Record:
     """``values`` has a row for each of the file's series, and a last one for their mean if there are several.
 
-    Of gridded forcing they are the means over the grid, and ``frames`` reads the maps.
+    Of gridded forcing they are the means over the grid, and ``frames`` reads the maps. Directions have a
+    ``circle``.
     """
 
     settings: ForcingSettings
@@ -44,6 +46,7 @@ class Record:
     values: Floats
     units: str
     frames: "Frames | None" = None
+    circle: Circle | None = None
     _means: dict[tuple[float, float], list[Samples]] = field(default_factory=dict)
 
     @property
@@ -57,10 +60,18 @@ class Record:
         settings = self.settings
         return KNOTS_PER_TIME / settings.correlation_time if settings.spread and settings.correlation_time else 0.0
 
+    def change(self, start: Any, end: Any) -> Any:
+        """From one value to another. A direction takes the shorter way round."""
+        return self.circle.shortest(end - start) if self.circle else end - start
+
+    def summable(self, values: Floats) -> Any:
+        """What may be averaged: the values, or of directions their vectors."""
+        return self.circle.vectors(values) if self.circle else values
+
     def at(self, times: Floats, weights: Floats | None = None) -> Samples:
         rows, shares = self.timeline.rows_at(times)
         measured = self.values.take(rows, axis=1)
-        measured += shares * (self.values.take(rows + (shares > 0), axis=1) - measured)
+        measured += shares * self.change(measured, self.values.take(rows + (shares > 0), axis=1))
         blend = Blend.of(times, self.rate)
         return Samples(times, rows, shares, measured, blend, np.empty(0) if weights is None else weights)
 

@@ -15,6 +15,7 @@ class Series:
 
     For a batched model each result has a first axis of members. The axes of t come next, then those of a grid.
     ``hold`` says whether the file's values hold from row to row, and ``grid`` is None unless they are maps.
+    ``direction`` says whether they are angles, whose mean is the direction of their unit vectors' mean.
     """
 
     grid: Any = None
@@ -22,9 +23,10 @@ class Series:
     def __init__(self, record: Record, sources: Ints, noise: Noise | None, batched: bool) -> None:
         """Member i has the file's series ``sources[i]``, perturbed by the i-th process of ``noise``."""
         self.name, self.units, self.hold = record.timeline.name, record.units, record.timeline.hold
+        self.direction = record.circle is not None
         self._record, self._sources, self._noise, self._batched = record, sources, noise, batched
         self._spread, self._log = record.settings.spread or 0.0, record.settings.log
-        self._own = None if batched or record.frames else record.values[sources[0]].data
+        self._own = None if batched or record.frames or record.circle else record.values[sources[0]].data
 
     def __call__(self, t: Any) -> Any:
         if self._own is None or not isinstance(t, float | int):
@@ -59,10 +61,12 @@ class Series:
         """The times t0, the breaks and t1, and the values there, for a program that reads its forcing from a file.
 
         Values that hold are the means up to the next time, so that totals are kept; the last repeats the one before.
+        Directions that do not hold go on past a full turn, as 350 and 370 do, so that a line may join them.
         """
         times = np.concatenate([[t0], self.breaks(t0, t1), [t1]])
         if not self.hold:
-            return times, self(times)
+            circle, values = self._record.circle, self(times)
+            return times, np.unwrap(values, period=circle.turn, axis=int(self._batched)) if circle else values
         means = [self.mean(start, end) for start, end in zip(times[:-1], times[1:], strict=True)]
         return times, np.stack([*means, means[-1]], axis=int(self._batched))
 
@@ -70,7 +74,8 @@ class Series:
         """The same forcing on the grid of a Field, or on a grid. One value for all places stays one value."""
         return self
 
-    def _given(self, values: Floats) -> Any:
+    def _given(self, values: Any) -> Any:
+        values = self._record.circle.angles(values) if self._record.circle else values
         return values if self._batched else values[0] if values.ndim > 1 else float(values[0])
 
     def _at(self, samples: Samples) -> Floats:
@@ -84,7 +89,7 @@ class Series:
 
     def _weighted(self, samples: Samples) -> Floats:
         """Not by a matrix product, whose round-off would depend on which other members are here."""
-        return np.add.reduce(self._at(samples) * samples.weights, axis=1)
+        return np.add.reduce(self._record.summable(self._at(samples)) * samples.weights, axis=1)
 
     def __repr__(self) -> str:
         return f"<forcing {self.name!r} from {self._record.timeline.path}>"

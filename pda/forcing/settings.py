@@ -1,9 +1,10 @@
 """A [forcing.NAME] table."""
 
-from typing import Self
+from typing import Literal, Self
 
 from pydantic import NonNegativeFloat, PositiveFloat, model_validator
 
+from pda.io.quantity import Stamp
 from pda.io.tables.spelling import SpeltFile
 from pda.settings import Settings
 
@@ -21,6 +22,8 @@ class ForcingColumns(Settings):
     """The station's name."""
     member: str | None = None
     """The member of a weather ensemble."""
+    unit: str | None = None
+    """The unit of the row's value."""
 
 
 class ForcingSettings(SpeltFile):
@@ -34,9 +37,23 @@ class ForcingSettings(SpeltFile):
     station: str | None = None
     """Which one to read, of a file with several."""
     units: str | None = None
-    """A label for the result. It converts nothing. Default: the file's."""
+    """The units that the model wants, to which the file's are [converted](docs/reference/units.md). With `scale` or
+    `offset`, or if the file states none, it is only a label. Default: the file's."""
     hold: bool = False
-    """A value holds from its time until the next. Otherwise the series is linear between rows."""
+    """A value holds from its time until the next. Otherwise the series is linear between rows. Totals, and values
+    that are stamped at their end, hold unless this is set to `false`."""
+    statistic: Literal["mean", "sum", "running_sum"] | None = None
+    """What a value is [of its interval](docs/how-to/forcing.md#means-and-totals): its mean, its total, or the total
+    since some earlier start. Totals become rates. Default: what the file says, or else a rate."""
+    stamp: Stamp | None = None
+    """Where in its interval a value's time lies, if the file has no bounds: `"start"`, `"middle"` or `"end"`. Default:
+    what the file says, or else the start."""
+    reset: bool | PositiveFloat | None = None
+    """When a running sum begins anew: `true` whenever it falls, `false` never, or after each such length of time,
+    counted from midnight or from model time 0. Default: a fall is refused."""
+    direction: bool | None = None
+    """The values are [directions](docs/how-to/forcing.md#directions), which turn the shorter way round. Default: what
+    the file says."""
     max_gap: PositiveFloat | None = None
     """The longest time between two values that is bridged."""
     absent: float | None = None

@@ -17,7 +17,8 @@ _ROUND_OFF = 1e-14
 class Timeline:
     """``listed`` are the rising model times of all the file's rows, and ``filled`` is False where one has no value.
 
-    Rows are counted among the filled ones. A time within round-off of a row's is that row's.
+    ``ends`` are those of their intervals, or NaN. Rows are counted among the filled ones.
+    A time within round-off of a row's is that row's.
     """
 
     name: str
@@ -27,6 +28,7 @@ class Timeline:
     filled: Bools
     hold: bool
     max_gap: float | None
+    ends: Floats
 
     @cached_property
     def times(self) -> Floats:
@@ -34,8 +36,10 @@ class Timeline:
 
     @cached_property
     def end(self) -> float:
-        """A last value that holds does so until the next row, or else for as long as the one before it did."""
+        """A last value holds until the next row or its interval's end, or else as long as the one before it did."""
         last = int(np.flatnonzero(self.filled)[-1])
+        if self.hold and last + 1 == len(self.listed) and not np.isnan(self.ends[last]):
+            return float(self.ends[last])
         if not self.hold or len(self.listed) == 1:
             return float(self.listed[last])
         return float(self.listed[last + 1] if last + 1 < len(self.listed) else 2 * self.listed[-1] - self.listed[-2])
@@ -93,7 +97,8 @@ class Timeline:
         before, after, filled = self.times[:-1], self.times[1:], np.flatnonzero(self.filled)
         longest = 1.5 * self._even_step() if self.max_gap is None else self.max_gap * (1 + 1e-9)
         blank = (np.diff(filled) > 1) & (self.max_gap is None)
-        wrong, begins = blank | (after - before > longest), before
+        bridged = ~np.isnan(self.ends[filled[:-1]]) & (self.max_gap is None)  # by intervals that meet, however long
+        wrong, begins = blank | ((after - before > longest) & ~bridged), before
         if self.hold:  # a value holds rightly until the first row that is missing
             begins = np.minimum(self.listed[filled[:-1] + 1], before + (self.max_gap or 1.1 * self._even_step()))
         wrong &= (after > start + self.slack(start)) & (begins < end - self.slack(end))

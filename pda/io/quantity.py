@@ -5,6 +5,10 @@ their numbers. ``reconcile`` turns the pair into a ``Conversion``, or refuses it
 """
 
 import logging
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -17,21 +21,30 @@ from pda.numerics.arrays import Floats
 log = logging.getLogger("pda")
 
 #: Numbers that stand for no value in many files, and are hardly ever one.
-USUAL_MARKERS = (-999999.0, -99999.0, -9999.0, -9999.9, -999.0, -999.9, -999.99, -888888.0)
+USUAL_MARKERS = (
+    *(-999999.0, -99999.0, -9999.0, -9999.9, -999.0, -999.9, -999.99, -888888.0, -32767.0, -32768.0),
+    *(sign * size for size in (9.99e8, 1e20, 9.999e20, 1e30, 9.99e33, 1e35, 3.4028234663852886e38) for sign in (1, -1)),
+)
 _PER_WATER_DENSITY = "1e-3 m3 kg-1"
 _LIQUID_WATER = ("precipitation_", "rainfall_", "runoff_", "evaporation_", "evapotranspiration_")
 _TIME_UNITS = ("seconds", "minutes", "hours", "days")
 
+_DIRECTION = re.compile(r"(from|to)_direction|(wind|wave|swell|current|flow)s?[ _]?dir(ection|n)?(\b|_)|\b(wdir|mwd)\b")
+_IF_AN_ANGLE = re.compile(r"dir(ection)?(\b|_)|\b(wd|dd)\b|azimuth|bearing|heading|richtung")
+_told: ContextVar[list[str] | None] = ContextVar("told", default=None)
+
 Stamp = Literal["start", "middle", "end"]
+#: How much of its interval lies before a time that is stamped so.
+SHARES = {"start": 0.0, "middle": 0.5, "end": 1.0}
 
 
 @dataclass(frozen=True)
 class Span:
     """What a value is of time.
 
-    ``method`` is "" for an instant or where nothing is said, "mean", "sum", or another of CF's cell methods.
+    ``method`` is "" where nothing is said, or one of CF's cell methods, such as "point", "mean" or "sum".
     ``stamp`` says where in its interval the value's time lies. A ``running`` sum has grown since some earlier start.
-    ``step`` is the usual time between values, in seconds.
+    ``step`` is the usual time between values, in seconds; NaN if there is one, but it is not known.
     """
 
     method: str = ""
@@ -104,8 +117,31 @@ class Conversion:
 
     def tell(self) -> None:
         """Log the note, if there is one. Call it on one rank."""
-        if self.note:
+        told = _told.get()
+        if self.note and self.note not in (told or ()):
             log.log(logging.WARNING if self.doubtful else logging.INFO, self.note)
+            if told is not None:
+                told.append(self.note)
+
+
+@contextmanager
+def conversions_told() -> Iterator[list[str]]:
+    """The notes of the conversions that are told meanwhile, for the result to keep."""
+    token = _told.set(told := list[str]())
+    try:
+        yield told
+    finally:
+        _told.reset(token)
+
+
+def is_direction(quantity: Quantity) -> bool:
+    """Whether its names and unit make it an angle round the compass."""
+    names = f"{quantity.standard_name} {quantity.what.rpartition(': ')[2] * (': ' in quantity.what)}".lower()
+    if quantity.difference or re.search("spread|std|sigma", names):
+        return False
+    if not is_known(quantity.units):
+        return bool(_DIRECTION.search(names))
+    return bool(linear_map(quantity.units, "degree") and (_DIRECTION.search(names) or _IF_AN_ANGLE.search(names)))
 
 
 def reconcile(
@@ -157,8 +193,9 @@ def _line_between(given: Quantity, wanted: Quantity, time_unit: str) -> tuple[fl
         if summed and (water or not how or summed == (1, 0)):
             return summed[0], 0.0, f" × {time_unit}{how}"
     # A day's rain is said to be in mm as often as in mm/day. That too is taken only where it changes no number.
-    steps = [f"{given.span.step!r} s"] if given.span.step else []
-    steps += _TIME_UNITS if given.span.method == "sum" and not time_unit else ()
+    seconds = given.span.step or 0.0
+    steps = [f"{seconds!r} s"] * (seconds >= 60) + ["month"] * (28 <= seconds / 86400 <= 31)
+    steps += _TIME_UNITS if given.span.method == "sum" and not time_unit else _TIME_UNITS[2:] * bool(np.isnan(seconds))
     for step in steps:
         if (1, 0) in (linear_map(source, target, step), linear_map(source, target, f"({step})-1")):
             return 1.0, 0.0, ", for each step of its times"
@@ -167,9 +204,17 @@ def _line_between(given: Quantity, wanted: Quantity, time_unit: str) -> tuple[fl
 
 def markers_in(values: Floats) -> dict[float, int]:
     """How many of the values are each of the ``USUAL_MARKERS`` that occurs."""
-    low = values[values <= max(USUAL_MARKERS)]
-    counts = {marker: int(np.count_nonzero(_is_among(low, (marker,)))) for marker in USUAL_MARKERS if len(low)}
+    found = values[_is_among(values, USUAL_MARKERS)]
+    counts = {marker: int(np.count_nonzero(_is_among(found, (marker,)))) for marker in USUAL_MARKERS if len(found)}
     return {marker: count for marker, count in counts.items() if count}
+
+
+def warn_of_markers(counts: Mapping[float, int], what: str, mend: str = "set missing = [{}]") -> None:
+    for marker, count in counts.items():
+        number = f"{marker:g}" if float(f"{marker:g}") == marker else repr(marker)
+        log.warning(
+            f"{what}: {count} value(s) are {number}, and are used. If that stands for no value, {mend.format(number)}."
+        )
 
 
 def _is_among(values: Floats, markers: tuple[float, ...]) -> Any:

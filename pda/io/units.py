@@ -42,6 +42,8 @@ _DATUM = re.compile(
     r"(?i)[ ,+]+\(?(above|below|a\.? ?s\.? ?l|a?msl|aod|ahd|nap|nn|nhn|ngf|navd|ngvd|mllw|ü\.|w\.? ?e\.?$|swe$).*"
 )
 _SUBSTANCE = re.compile(r"(?<=[gl])[ -]?(?:N|C|P|S|Si|O2|CO2|NO3|Chl)\b| as \w+$")
+_TIME = r"(s|secs?|seconds?|min|minutes?|h|hr|hours?|d|days?|months?|a|yr|years?)"
+_PER_TIME = re.compile(rf"(?i)(/ ?|\bper ){_TIME}\b|\b{_TIME}(\*\*|\^)?-1")
 _RAISED = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻−μ", "0123456789--u")
 
 
@@ -54,6 +56,11 @@ def is_known(units: str) -> bool:
     return bool(_readings(units))
 
 
+def is_rate(units: str) -> bool:
+    """Whether the text names a unit per time, as mm/day and kg m-2 s-1 do."""
+    return bool(_PER_TIME.search(units.translate(_RAISED)))
+
+
 @lru_cache(maxsize=1024)
 def _readings(text: str) -> tuple[Any, ...]:
     import cf_units
@@ -64,6 +71,7 @@ def _readings(text: str) -> tuple[Any, ...]:
     text = text if text.lower() in _WORDS else _DATUM.sub("", text)
     lowered = re.sub(r"\bml\b", "ML", text.lower()) if "ML" in text else text.lower()  # megalitres stay so
     spellings = [_WORDS.get(text.lower(), text), text, lowered, _SUBSTANCE.sub("", text), re.sub("/a$", "/yr", text)]
+    spellings.append(re.sub(r"(?<=\S)(?=[shd]-1$)", " ", text))  # ls-1
     found = []
     for spelling in dict.fromkeys(spellings):
         try:

@@ -11,6 +11,7 @@ from pydantic import PositiveFloat, PositiveInt, field_validator
 
 from pda.errors import InputError, suggest
 from pda.io.clock import Clock, TimeSettings
+from pda.io.quantity import markers_in, warn_of_markers
 from pda.numerics.arrays import Floats
 from pda.observations.readings import Fate, Readings
 from pda.settings import Settings
@@ -51,6 +52,7 @@ def read_images(entries: list[ImageSettings], fields: dict[str, Field], clock: C
         key = f"observations.images[{number}]"
         name, grid = gridded_field(entry.variable, fields, f"{key}.variable")
         source, values = read_raster(entry.file, grid, f"{key}.file")
+        warn_of_markers(markers_in(values), entry.file, "make it the file's NODATA value, or NaN")
         if source.ndim != grid.ndim:
             raise InputError(f"{entry.file} is a map, but {name!r} lies on a line. Use a .npy file.", f"{key}.file")
         require_common_ground(source, grid, entry.file, f"{key}.file")

@@ -1,6 +1,7 @@
 """Dates and times of day in their usual spellings. What could be read in two ways is refused."""
 
 import re
+from contextlib import suppress
 from datetime import date, datetime
 
 import numpy as np
@@ -76,10 +77,13 @@ def wall_times(column: Column, order: str | None, pattern: str | None) -> tuple[
 
 
 def _as_iso(cell: str, pattern: str) -> str:
-    try:
+    """A pattern of the date alone may be followed by a time of day, which has a column of its own."""
+    with suppress(ValueError, re.error):
         return datetime.strptime(cell.strip(), pattern).isoformat()
-    except (ValueError, re.error):
-        return ""
+    day, clock = _split(cell)
+    with suppress(ValueError, re.error):
+        return f"{datetime.strptime(day.strip(), pattern).date().isoformat()} {clock}"
+    return ""
 
 
 def _split(cell: str) -> tuple[str, str]:

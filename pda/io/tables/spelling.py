@@ -44,7 +44,8 @@ class Spelling(Settings):
     """The [kind of file](docs/reference/readings.md). Default: from the content."""
     where: dict[str, Any] = {}
     """Reads only the rows that have these cells: `{ Age = "00+", Region = ["Bremen", "Bayern"] }`. A cell that no row
-    has is refused."""
+    has is refused. In netCDF it picks by [quality flags, or one coordinate](docs/reference/netcdf.md#picking-values) of
+    a dimension."""
     sheet: str | PositiveInt | None = None
     """A workbook's sheet, by name or by number from 1. Default: the only one with numbers."""
     header: list[str] | None = None
@@ -71,7 +72,8 @@ class Spelling(Settings):
     """For times that are numbers: `"minutes"`, or `"seconds since 1970-01-01"`. A spreadsheet's serial dates are
     `"days since 1899-12-30"`. Default: the model's."""
     scale: float = 1.0
-    """The model's value is `scale` × the file's + `offset`. The file's own errors are scaled too."""
+    """The model's value is `scale` × the file's + `offset`. The file's own errors are scaled too. Setting either
+    key, even `scale = 1`, switches off the [conversion of units](docs/reference/units.md)."""
     offset: float = 0.0
     """Added after `scale`."""
 

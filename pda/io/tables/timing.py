@@ -2,9 +2,14 @@
 
 import re
 from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
 
 from pda.io.clock import fixed_offset, names_zone
+from pda.io.tables.dates import clock_time, day_number
 from pda.io.tables.header import fold, split_unit
+from pda.io.tables.numbers import number_in
 from pda.io.tables.table import Column, Table
 
 _PARTS = (
@@ -15,6 +20,11 @@ _PARTS = (
     ("minute", "min", "mn", "mm"),
     ("second", "sec", "ss"),
 )
+_HOUR = re.compile(
+    r"(hour|hr|hh|hhmm|hrmn|time of day|stunde|uhrzeit|heure|hora|uur)( (of day|ending|utc|gmt|local|lst))?"
+)
+_AFTER_HOUR = (("minute", "mn", "mi", "minuto"), ("second", "sec", "ss"))
+_MIDNIGHT = re.compile(r"[ T]0?0:00(:00(\.0+)?)?(?= *(\0|$))")
 _ZONE_HEADING = re.compile(r"\btz ?(cd|code|name|id|offset)?\b|(time|zeit|\bt) ?zone|fuseau|\b(utc|gmt) ?(off|diff)")
 _IN_TITLES = re.compile(
     r"(?:time[ _]?zone|\btz|\b(?:utc|gmt)[ _]offset|\b(?:times?|dates?|timestamps?)(?: are(?: given)?(?: in)?| in))"
@@ -54,6 +64,55 @@ def from_parts(parts: list[Column]) -> Column:
     ]
     heading = " + ".join(column.heading for column in parts)
     return Column(parts[0].path, heading, "", parts[0].lines, chunks)
+
+
+def clock_columns(spare: Iterable[Column]) -> list[Column]:
+    """The column of hours among these, followed by those of minutes and seconds as far as there are any."""
+    named = {fold(split_unit(column.heading)[0]): column for column in spare}
+    found = [next((column for name, column in named.items() if _HOUR.fullmatch(name)), None)]
+    found += [next((named[name] for name in names if name in named), None) for names in _AFTER_HOUR]
+    return [column for column in found[: [*found, None].index(None)] if column]
+
+
+def as_clock(parts: list[Column]) -> Column | None:
+    """Hours, as 6, 6.5, 0630 or 06:30, or with their minutes and seconds, as times of day; None if they are none.
+
+    The hour 24 is the midnight that ends its day.
+    """
+    if clock_time(parts[0].first()):
+        return parts[0]
+    codes, texts = parts[0].distinct()
+    numbers = [number_in(text, "," if "," in text else ".") for text in texts]
+    known = [number for number in numbers if number is not None]
+    packed = len(parts) == 1 and (max(known, default=0) >= 100 or any(re.fullmatch(r"0\d{3}", t) for t in texts))
+    if (
+        not known
+        or min(known) < 0
+        or max(known) > (2400 if packed else 24)
+        or any(packed and n % 100 >= 60 for n in known)
+    ):
+        return None
+    hours = np.array(numbers, float)
+    seconds = (hours // 100 * 3600 + hours % 100 * 60 if packed else hours * 3600)[codes]
+    for part, length in zip(parts[1:], (60, 1), strict=False):
+        codes, texts = part.distinct()
+        counts = np.array([number_in(text, ".") for text in texts], float)[codes]
+        seconds = seconds + np.where((counts >= 0) & (counts < 60), counts, np.nan) * length
+    if np.isnan(seconds).any():
+        raise parts[0].refuse(int(np.argmax(np.isnan(seconds))), "is no time of day, with its minutes. Mend the row.")
+    distinct, codes = np.unique(np.round(seconds).astype(int), return_inverse=True)
+    clocks = np.array([f"{each // 3600}:{each // 60 % 60:02}:{each % 60:02}" for each in distinct.tolist()], object)
+    ends = np.cumsum([chunk.count("\0") + 1 for chunk in parts[0].chunks])
+    return replace(parts[0], chunks=["\0".join(cells) for cells in np.split(clocks[codes], ends[:-1])])
+
+
+def as_days(column: Column) -> Column | None:
+    """A column of dates without the 00:00 that a spreadsheet adds; None if it holds anything but whole days."""
+    first = _MIDNIGHT.sub("", column.first())
+    if ":" in first or all(day_number(first, order) is None for order in ("dmy", "mdy", "ymd")):
+        return None
+    chunks = [_MIDNIGHT.sub("", chunk) for chunk in column.chunks]
+    return None if any(":" in chunk for chunk in chunks) else replace(column, chunks=chunks)
 
 
 def zone_column(spare: Iterable[Column]) -> Column | None:

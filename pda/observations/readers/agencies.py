@@ -12,14 +12,17 @@ from pda.io.tables.numbers import Numbers
 from pda.io.tables.table import Table, read_table
 from pda.io.tables.where import pick
 from pda.observations.readers.assembly import Series, assemble
+from pda.observations.readers.headings import names_unit
 from pda.observations.readers.roles import find_roles, open_table
 from pda.observations.readers.source import Found, Source
-from pda.observations.readings import Readings
 
 _NOAA_START = re.compile(r"date( time( \([\w/]+\))?|,time \([\w/]+\)),(water level|predict)")
 BUOY_HEADER = re.compile(r"^#YY\s+MM\s+DD\s", re.MULTILINE)
 # What USGS writes in place of a value: ice, equipment fault, seasonal gauge, backwater, and so on.
 _USGS_REASONS = ["Ice", "Eqp", "Ssn", "Bkw", "Dis", "Dry", "Fld", "Mnt", "Pmp", "Pr", "Rat", "Tst", "ZFl", "***"]
+#: A USGS parameter's code fixes its unit. These are for files that have lost the comments which say so.
+_USGS_UNITS = {"00010": "degC", "00045": "in", "00060": "ft3 s-1", "00065": "ft", "72019": "ft"}
+_USGS_DESCRIPTION = re.compile(r"^\W*#\s+\d+\s+(\d{5})\s+(?:\d{5}\s+)?(\D.*)", re.MULTILINE)
 
 
 def usgs_headers(text: str) -> list[int]:
@@ -63,16 +66,29 @@ def read_usgs(text: str, source: Source) -> Found:
             'statistic = "mean".'
         )
     options = options.model_copy(update={"format": "usgs", "missing": [*options.missing, *_USGS_REASONS, -999999]})
-    parts = []
+    parts, units = [], _usgs_units(text)
     for table in tables:
-        series = [Series(c, None, chosen[c.heading]) for c in table.columns if c.heading in chosen]
+        series = [
+            Series(c, None, chosen[c.heading], units.get(c.heading.split("_")[1], ""))
+            for c in table.columns
+            if c.heading in chosen
+        ]
         headings = {"time": "datetime", "station": "site_no", "zone": "tz_cd"}
         found = {role: column for role, heading in headings.items() if (column := table.find(heading))}
         if "time" not in found:
             raise table.lacks("datetime", "observations.format", "Only USGS time series can be read.")
         if series:
-            parts.append(assemble(table, found, series, replace(source, options=options), False).readings)
-    return Found(Readings.join(parts), True)
+            parts.append(assemble(table, found, series, replace(source, options=options), False))
+    return replace(Found.join(parts), dated=True)
+
+
+def _usgs_units(text: str) -> dict[str, str]:
+    """By parameter, from comments such as "# 15549 00065 Gage height, feet, [PRIMARY]"."""
+    units = dict(_USGS_UNITS)
+    for code, description in _USGS_DESCRIPTION.findall(text):
+        parts = [part.strip(' "\t') for part in re.sub(r"\(.*?\)|\[.*?\]", "", description).split(",")[1:]]
+        units.setdefault(code, next(filter(names_unit, parts), ""))
+    return units
 
 
 def _parameters(table: Table) -> list[str]:
@@ -110,7 +126,8 @@ def read_noaa(text: str, source: Source) -> Found:
         raise table.lacks("Date Time" if value else "Water Level", "observations.columns")
     if not options.time_zone and re.search(r"\((LST|LDT)", " ".join(c.heading for c in roles.values())):
         raise InputError(f"{source.path} is in local time; say which zone that is.", "observations.time_zone")
-    readings, dated = assemble(table, roles, [Series(value)], source, report_unread=False)
+    found = assemble(table, roles, [Series(value)], source, report_unread=False)
+    readings = found.readings
     if "value" not in roles and (preliminary := table.find("Preliminary")):
         levels = assemble(table, roles, [Series(preliminary)], source, report_unread=False).readings.value
         if (unverified := np.isnan(readings.value) & ~np.isnan(levels)).any():
@@ -121,4 +138,4 @@ def read_noaa(text: str, source: Source) -> Found:
         if (stated := errors > 0).any():
             readings = replace(readings, error=np.where(stated, errors, np.median(errors[stated])))
             source.note("each reading's error is its Sigma, or the median where that is 0 or empty. Or set `error`.")
-    return Found(readings, dated)
+    return replace(found, readings=readings)

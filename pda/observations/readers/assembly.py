@@ -11,10 +11,11 @@ from pda.io.tables.numbers import Numbers, without_limits
 from pda.io.tables.table import MAX_READINGS, Codes, Column, Table, too_many
 from pda.io.tables.times import Times, every_time, is_numeric, numeric_times, written_times
 from pda.io.tables.timing import zone_in_titles
-from pda.numerics.arrays import Floats
+from pda.numerics.arrays import Floats, Ints
 from pda.observations.readers.absent import fill_absent
+from pda.observations.readers.headings import described
 from pda.observations.readers.roles import Roles, coded, find_by_content, find_roles, time_column
-from pda.observations.readers.source import Found, Source, listed
+from pda.observations.readers.source import Described, Found, Source, listed
 from pda.observations.readers.vertical import measured
 from pda.observations.readings import Readings
 
@@ -25,11 +26,12 @@ _SIDES = {"<": -1, ">": 1, "=": 0, "-1": -1, "1": 1, "0": 0}
 
 @dataclass(frozen=True)
 class Series:
-    """A column of values, with the station and the variable of them all where its heading gives those."""
+    """A column of values, with the station, the variable and the unit of them all where the file gives those."""
 
     column: Column
     station: str | None = None
     variable: str | None = None
+    units: str = ""
 
 
 def assemble(table: Table, roles: Roles, series: list[Series], source: Source, report_unread: bool = True) -> Found:
@@ -64,9 +66,26 @@ def assemble(table: Table, roles: Roles, series: list[Series], source: Source, r
     ):
         source.note(f"columns not read: {listed(list(dict.fromkeys(unread)))}.")
     readings = Readings.of(len(given["value"]), **given, **names)
+    found = Found(readings, times.dated, *_described(table, roles, series), ended=times.periods is not None)
     if options.absent is not None:
-        readings = fill_absent(readings, _all_instants(table, roles, times, rows, source), options.absent, source)
-    return Found(readings, times.dated)
+        found = fill_absent(found, _all_instants(table, roles, times, rows, source), options.absent, source)
+    return found
+
+
+def _described(table: Table, roles: Roles, series: list[Series]) -> tuple[tuple[Described, ...], Ints | int]:
+    """What the table says of its values, and each reading's position in that. A row's unit comes before a heading's."""
+    by_row, units = roles["unit"].names() if "unit" in roles and len(series) == 1 else (np.full(1, -1), ())
+    known: dict[Described, int] = {}
+    codes = []
+    for each in series:
+        # Gauges and members that share a unit share a description, and so a note.
+        alone = len(series) == 1 or not (each.station or (each.variable or "").isdigit())
+        what = f"{table.path}: {each.column.heading!r}" if alone else table.path
+        own = [described(each.column, roles.get("error"), what, unit) for unit in (*units, each.units)]
+        codes.append([known.setdefault(one, len(known)) for one in own])
+    if len(known) == 1:
+        return tuple(known), 0
+    return tuple(known), np.array(codes, np.int32).T[np.broadcast_to(by_row, len(table.lines))].ravel()
 
 
 def _by_row(table: Table, roles: Roles, numbers: Numbers, source: Source) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -112,18 +131,17 @@ def _instants(times: Times, rows: dict[str, Any], source: Source) -> dict[str, F
     if times.periods is None or times.ends is None:
         return {"time": times.times}
     lengths, options = times.ends - times.times, source.options
-    found = {"time": times.times + source.share * lengths}
+    spanned = options.span is not None or "span" in rows
     if not source.bare:
-        spanned = options.span is not None or "span" in rows
         hint = (
             ""
             if spanned or options.statistic
             else ' For the mean or the total over it, set statistic = "mean" or "sum".'
         )
         source.note(f"each {times.periods.kind}'s reading is at the {times.periods.kind}'s end.{hint}")
-        if options.statistic and not spanned:
-            found["span"] = lengths / MICROSECONDS[source.unit]
-    return found
+    if source.bare or (options.statistic and not spanned):
+        return {"time": times.ends, "span": lengths / MICROSECONDS[source.unit]}
+    return {"time": times.ends}
 
 
 def _all_instants(table: Table, roles: Roles, times: Times, rows: dict[str, Any], source: Source) -> dict[str, Floats]:

@@ -1,45 +1,34 @@
 """What the keys and the stations add to a file's readings: units, places, spans and errors."""
 
-import logging
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from pda.errors import InputError
+from pda.io.clock import MICROSECONDS
+from pda.io.quantity import SHARES, is_direction
+from pda.io.units import is_stated
+from pda.numerics.arrays import Floats
+from pda.observations.readers.conversion import Targets, in_model_units
 from pda.observations.readers.settings import Station
-from pda.observations.readers.source import Source
+from pda.observations.readers.source import Found, Source
 from pda.observations.readers.stations import apply_stations, refuse_unknown, respell
 from pda.observations.readings import Fate, Readings, Statistic, Vertical
 
-USUAL_MARKERS = (-999999.0, -99999.0, -9999.0, -9999.9, -999.0, -999.9, -999.99, -888888.0)
 
-
-def in_model_units(readings: Readings, source: Source) -> Readings:
-    options = source.options
-    if not len(readings):
-        raise InputError(f"{source.path} holds no readings.")
-    for marker in USUAL_MARKERS:
-        if count := np.count_nonzero(readings.value == marker):
-            logging.getLogger("pda").warning(
-                f"{source.path}: {count} value(s) are {marker:g}, and are used. "
-                f"If that stands for no reading, set missing = [{marker:g}]."
-            )
-    with np.errstate(over="ignore"):
-        value, error = readings.value * options.scale + options.offset, readings.error * abs(options.scale)
-    if options.scale < 0 and readings.has("censored"):
-        readings = replace(readings, censored=-readings.censored)
-    return replace(readings, value=value, error=error, source=np.zeros_like(readings.source), sources=(source.path,))
-
-
-def complete(readings: Readings, source: Source, stations: dict[str, Station], needs_error: bool) -> Readings:
+def complete(
+    found: Found, source: Source, stations: dict[str, Station], needs_error: bool, targets: Targets | None
+) -> Readings:
     """Bring one file's readings to the model's units, and give each its place, its span, its error and its fate."""
     options = source.options
-    readings = respell(_named(in_model_units(readings, source), source), stations)
+    readings = replace(found.readings, source=np.zeros_like(found.readings.source), sources=(source.path,))
+    readings = respell(_named(readings, source), stations)
+    readings = replace(readings, **_spans(readings, source))
+    found = replace(found, readings=replace(readings, time=_ends(replace(found, readings=readings), source)))
+    readings = _converted(found, source, stations, targets)
     readings = apply_stations(readings, stations, options.variable, options.error, source.notes)
-    readings = replace(
-        readings, **_direction(readings, source), **_extents(readings, source), **_spans(readings, source)
-    )
+    readings = replace(readings, **_direction(readings, source), **_extents(readings, source))
     missing = np.isnan(readings.value)
     if options.relative_error:
         readings = _with_relative_error(readings, options.relative_error)
@@ -61,6 +50,29 @@ def complete(readings: Readings, source: Source, stations: dict[str, Station], n
             "Mend it, or list it under `missing`."
         )
     return readings.with_fate(missing, Fate.MISSING)
+
+
+def _converted(found: Found, source: Source, stations: dict[str, Station], targets: Targets | None) -> Readings:
+    for each in (each.value for each in found.described if is_direction(each.value)):
+        source.note(f"{each.what.rpartition(': ')[2]} is a direction, but is compared as a number: 359 is far from 1.")
+    stated = [quantity.units for each in found.described for quantity in (each.value, each.error) if quantity]
+    if targets is None or source.by_hand or not len(found.readings) or not any(map(is_stated, stated)):
+        return in_model_units(found, source)
+    readings = apply_stations(found.readings, stations, source.options.variable, None, [])
+    offsets = [name in stations and stations[name].offset != 0 for name in readings.stations]
+    return in_model_units(found, source, targets(readings), np.array([*offsets, False])[readings.station])
+
+
+def _ends(found: Found, source: Source) -> Floats:
+    """The readings' times, each at the end of its span."""
+    readings, stamp = found.readings, source.options.stamp
+    if stamp is None:
+        return readings.time
+    if found.ended or not readings.has("span"):
+        source.refuse_keys("one whose times give their own spans" if found.ended else "without spans", "stamp")
+        return readings.time
+    later = np.nan_to_num(readings.span) * (1 - SHARES[stamp])
+    return readings.time + (np.round(later * MICROSECONDS[source.unit]) if found.dated else later)
 
 
 def _named(readings: Readings, source: Source) -> Readings:

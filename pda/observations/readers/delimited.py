@@ -8,9 +8,8 @@ from pda.errors import InputError, suggest
 from pda.io.tables.header import fold, split_unit
 from pda.io.tables.table import Codes, Column, Table
 from pda.observations.readers.assembly import Series, assemble
-from pda.observations.readers.roles import Roles, find_roles, open_table
+from pda.observations.readers.roles import Roles, add_hours, find_roles, open_table
 from pda.observations.readers.source import Found, Source
-from pda.observations.readings import Readings
 
 
 def read_delimited(text: str, source: Source) -> Found:
@@ -21,19 +20,26 @@ def read_delimited(text: str, source: Source) -> Found:
     if options.format == "wide" or (not options.format and gauges and not {"value", "station"} & set(roles)):
         if "time" not in roles and "date" not in roles and not _station_of(table.columns[0].heading, known):
             roles["time"] = table.columns[0]
+            add_hours(table, roles, source)
+        elif not {"time", "date"} & set(roles) and not source.needs_time:
+            roles["time"] = _default_times(table, source)
         return assemble(table, roles, _gauges(table, roles, known, source), source)
     if "time" not in roles and "date" not in roles:
         if source.needs_time:
             raise _lacks_role(table, "time", ", or set `header` if that line is no header")
-        roles["time"] = Column(table.path, "time", "", table.lines, ["\0".join("0" * len(table.lines))])
+        roles["time"] = _default_times(table, source)
     if "value" in roles:
-        found = assemble(table, roles, [Series(roles["value"])], source)
-        return Found(_renamed(found.readings, roles, source), found.dated)
+        return _renamed(assemble(table, roles, [Series(roles["value"])], source), roles, source)
     if not options.variables:
         raise _lacks_role(table, "value", ', or set format = "wide" if each gauge has a column' + _near(table, source))
     spare = {column.heading: column for column in table.columns if column not in roles.values()}
     series = [Series(spare[label], None, name) for label, name in source.choose(list(spare)).items()]
     return assemble(table, roles, series, source, report_unread=False)
+
+
+def _default_times(table: Table, source: Source) -> Column:
+    time = f"{source.default_time:.17g}".replace(".", source.options.decimal or ".")
+    return Column(table.path, "time", "", table.lines, ["\0".join([time] * len(table.lines))])
 
 
 def _lacks_role(table: Table, role: str, otherwise: str = "") -> InputError:
@@ -75,13 +81,15 @@ def _gauges(table: Table, roles: Roles, known: set[str], source: Source) -> list
     return [replace(each, variable=chosen[each.variable]) for each in found if each.variable in chosen]
 
 
-def _renamed(readings: Readings, roles: Roles, source: Source) -> Readings:
+def _renamed(found: Found, roles: Roles, source: Source) -> Found:
     """A long table's readings of the listed ``variables``, under the model's names."""
     if not source.options.variables:
-        return readings
+        return found
+    readings = found.readings
     if not readings.variables:
         readings = replace(readings, variable=np.zeros_like(readings.variable), variables=(roles["value"].heading,))
     chosen, names = source.choose(readings.variables), Codes()
     codes = [names[chosen[label] or ""] if label in chosen else -1 for label in readings.variables]
     variable = np.array([*codes, -1], np.int32)[readings.variable]
-    return replace(readings, variable=variable, variables=tuple(names))[(variable >= 0) | (readings.variable < 0)]
+    renamed = replace(readings, variable=variable, variables=tuple(names))
+    return replace(found, readings=renamed)[(variable >= 0) | (readings.variable < 0)]

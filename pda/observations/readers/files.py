@@ -13,6 +13,7 @@ from pda.io.tables.times import refuse_counted_dates
 from pda.io.text import read_bytes
 from pda.observations.readers.agencies import BUOY_HEADER, for_buoys, is_noaa, read_noaa, read_usgs, usgs_headers
 from pda.observations.readers.completion import complete
+from pda.observations.readers.conversion import Targets
 from pda.observations.readers.dart import is_dart, read_dart
 from pda.observations.readers.delimited import read_delimited
 from pda.observations.readers.netcdf import is_netcdf, read_netcdf
@@ -21,13 +22,21 @@ from pda.observations.readers.source import Found, Source
 from pda.observations.readers.stations import check_names, known_stations
 from pda.observations.readings import Readings
 
-_TABLES_ONLY = ("where", "sheet", "header", "absent")
+_TABLES_ONLY = ("sheet", "header", "absent")
 
 
 def read_files(
-    settings: FileSettings, time: TimeSettings, needs_time: bool = True, heights: bool = True
+    settings: FileSettings,
+    time: TimeSettings,
+    needs_time: bool = True,
+    heights: bool = True,
+    targets: Targets | None = None,
+    default_time: float = 0.0,
 ) -> tuple[Readings, Clock, list[str]]:
-    """Without ``needs_time``, the readings of a table that has no column of times are at model time 0."""
+    """Without ``needs_time``, the readings of a file that has no times are at ``default_time``.
+
+    Values are converted to the units of their ``targets``.
+    """
     if not settings.file:
         raise InputError("this key is required; name a file of readings.", "observations.file")
     notes: list[str] = []
@@ -39,11 +48,15 @@ def read_files(
             unit=time.unit,
             notes=notes,
             stations=tuple(stations),
-            needs_time=needs_time,
+            default_time=None if needs_time else default_time,
             heights=heights,
+            by_hand=bool({"scale", "offset"} & (options.model_fields_set | settings.model_fields_set)),
         )
-        readings, dated = read_file(source)
-        parts.append(Found(complete(readings, source, stations, settings.needs_error), dated))
+        found = read_file(source)
+        source = replace(
+            source, knows_unit=found.dated or "unit" in time.model_fields_set or isinstance(time.start, datetime)
+        )
+        parts.append(Found(complete(found, source, stations, settings.needs_error, targets), found.dated))
         if sum(len(part.readings) for part in parts) > MAX_READINGS:
             raise too_many(source.path)
     if settings.statistic and not any(part.readings.has("span") for part in parts):
@@ -78,7 +91,7 @@ def read_file(source: Source, read_table: Callable[[str, Source], Found] = read_
         source.refuse_keys("not a text file", "separator", "encoding")
         source = replace(source, options=options.model_copy(update={"separator": separator}))
     if kind == "dart" or (not kind and is_dart(text)):
-        source.refuse_keys("a DART file", *_TABLES_ONLY)
+        source.refuse_keys("a DART file", "where", *_TABLES_ONLY)
         return read_dart(text, source)
     if kind == "usgs" or (not kind and not _maps_value(source) and usgs_headers(text[: 2**20])):
         return read_usgs(text, source)

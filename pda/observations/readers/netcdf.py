@@ -1,6 +1,6 @@
 """Readings in netCDF: series, profiles and trajectories, in any of the CF conventions' layouts."""
 
-from contextlib import AbstractContextManager, nullcontext
+import re
 from datetime import UTC
 from math import prod
 from typing import Any
@@ -9,17 +9,20 @@ import numpy as np
 
 from pda.errors import InputError
 from pda.io.clock import MICROSECONDS, unit_named
-from pda.io.netcdf.axes import degrees_of, is_pressure, named_by, positive_of
+from pda.io.netcdf.axes import degrees_of, is_pressure, named_by, positive_of, vertical_marks
+from pda.io.netcdf.description import bounds_of, describe
 from pda.io.netcdf.features import Column, Features
 from pda.io.netcdf.packing import text_of
 from pda.io.netcdf.times import TimeUnits, is_dated, step_of
-from pda.io.netcdf.variables import Variable, Variables, is_netcdf, open_variables, variables_of
+from pda.io.netcdf.variables import Variable, Variables, is_netcdf
+from pda.io.quantity import Quantity
 from pda.io.tables.table import MAX_READINGS, Codes, too_many
 from pda.io.tables.times import unknown_unit
 from pda.io.units import factor
-from pda.numerics.arrays import Floats
-from pda.observations.readers.netcdf_roles import quantities_in, roles_in, statistic_in
-from pda.observations.readers.source import Found, Source
+from pda.numerics.arrays import Bools, Floats
+from pda.observations.readers.netcdf_picking import narrowed_dims, opened, screened
+from pda.observations.readers.netcdf_roles import quantities_in, roles_in
+from pda.observations.readers.source import Described, Found, Source
 from pda.observations.readings import Readings, Statistic, Vertical
 
 __all__ = ["is_netcdf", "read_netcdf"]
@@ -27,24 +30,24 @@ __all__ = ["is_netcdf", "read_netcdf"]
 
 def read_netcdf(source: Source) -> Found:
     source.refuse_keys("a netCDF file", "encoding", "separator", "decimal", "date_order", "date_format")
-    with _opened(source) as variables:
+    with opened(source.options) as (variables, where):
         roles, features = roles_in(variables, source), Features(variables)
         chosen = quantities_in(features, roles, source)
         if sum(prod(variables[name].shape) for name in chosen) > MAX_READINGS:
             raise too_many(source.path)
-        parts = [_series(features, name, variable, roles, source) for name, variable in chosen.items()]
-    return Found(Readings.join([part.readings for part in parts]), parts[0].dated)
+        return Found.join(
+            [_series(features, name, variable, roles, where, source) for name, variable in chosen.items()]
+        )
 
 
-def _opened(source: Source) -> AbstractContextManager[Variables]:
-    file = source.options.file
-    return open_variables(file) if isinstance(file, str) else nullcontext(variables_of(file, source.path))
-
-
-def _series(features: Features, name: str, variable: str | None, roles: dict[str, str], source: Source) -> Found:
+def _series(
+    features: Features, name: str, variable: str | None, roles: dict[str, str], where: dict[str, Any], source: Source
+) -> Found:
     variables = features.variables
     dims, roles = features.dims(variables[name]), _own_roles(features, name, roles, source)
-    given: dict[str, Any] = {"time": 0.0} | ({"variables": (variable,), "variable": 0} if variable else {})
+    given: dict[str, Any] = {"time": source.default_time or 0.0} | (
+        {"variables": (variable,), "variable": 0} if variable else {}
+    )
     columns = {}
     for role, each in roles.items():
         if role == "station":
@@ -59,19 +62,23 @@ def _series(features: Features, name: str, variable: str | None, roles: dict[str
     label = text_of(variables.attrs.get("station_name", "")) or text_of(variables.attrs.get("name", ""))
     if label and "station" not in roles:
         given |= {"stations": (label,), "station": 0}
-    _check_dimensions(features, name, columns, roles, source)
+    _check_dimensions(features, name, columns, roles, narrowed_dims(features, where), source)
     rows = {role: features.along(column, dims) for role, column in columns.items()}
-    dated = False
+    places = [roles[role] for role in ("time", "x", "y", "z") if role in roles]
+    rejected, left_out = screened(features, name, places, where, source)
+    rows["value"][rejected] = np.nan
+    quantity, dated = describe(variables, name, roles.get("time", "")), False
     if "time" in roles:
         rows["time"], dated = times_of(rows["time"], variables[roles["time"]], source)
-        rows |= _spans(features, name, roles["time"], rows["time"], source)
-    rows = _placed(rows, source)
+        rows |= _spans(features, name, quantity, roles["time"], rows["time"], dated, source)
+    rows = _placed(rows, left_out, source)
     if (wrong := (rows.get("error", 1) <= 0) & ~np.isnan(rows["value"])).any():
         error = rows["error"][np.argmax(wrong)]
         raise InputError(f"{source.path}: {roles['error']!r} holds the error {error:g}; errors must be above 0.")
     if "z" in roles:
         given |= _direction(roles["z"], variables[roles["z"]])
-    return Found(Readings.of(len(rows["value"]), **(given | rows)), dated)
+    described = Described(quantity, describe(variables, roles["error"]) if "error" in roles else None)
+    return Found(Readings.of(len(rows["value"]), **(given | rows)), dated, (described,), 0, "span" in rows)
 
 
 def _own_roles(features: Features, name: str, roles: dict[str, str], source: Source) -> dict[str, str]:
@@ -80,12 +87,26 @@ def _own_roles(features: Features, name: str, roles: dict[str, str], source: Sou
     for helper in named_by(variables[name], "ancillary_variables", variables):
         if variables[helper].text("standard_name").endswith(" standard_error"):
             roles.setdefault("error", helper)
+    if "z" in roles and not source.options.columns.z:
+        roles["z"] = _matching(roles["z"], name, variables, source)
     z = None if source.options.columns.z else variables.get(roles.get("z", ""))
     if z and features.reached(features.dims(z), features.dims(variables[name])) is None:
         del roles["z"]
     if source.bare:
         roles.pop("error", None)
     return roles
+
+
+def _matching(z: str, name: str, variables: Variables, source: Source) -> str:
+    """The z of this very quantity: the one that it lists, or that is adjusted as it is, like Argo's PRES_ADJUSTED."""
+    listed = named_by(variables[name], "coordinates", variables)
+    raw, ending = re.sub(r"(?i)_adjusted$", "", z), re.search(r"(?i)_adjusted$|$", name)
+    choices = [raw + ending[0]] if ending and (ending[0] or raw != z) else []
+    choices += [] if z in listed else [each for each in listed if vertical_marks(each, variables[each]) == 2]
+    own = next((each for each in choices if each in variables), z)
+    if own != z:
+        source.note(f"{name!r} was placed at {own!r}, not at {z!r}. For another, set columns.z.")
+    return own
 
 
 def _numbers(variable: Variable, role: str, source: Source) -> Floats:
@@ -98,24 +119,25 @@ def _numbers(variable: Variable, role: str, source: Source) -> Floats:
 
 
 def _check_dimensions(
-    features: Features, name: str, columns: dict[str, Column], roles: dict[str, str], source: Source
+    features: Features, name: str, columns: dict[str, Column], roles: dict[str, str], single: set[str], source: Source
 ) -> None:
     dims = columns["value"].dims
     reached = {role: features.reached(each.dims, dims) for role, each in columns.items() if role != "value"}
-    covered = {dim for each in reached.values() for dim in each or ()}
+    covered = {dim for each in reached.values() for dim in each or ()} | single
     if loose := [dim for dim in dims if features.sizes[dim] > 1 and dim not in covered]:
         raise InputError(
             f"{source.path}: {name!r} also varies along {loose[0]!r}, which has no stations, and no heights that the "
-            "model has too. Select one level of it, or name the variable of its stations or its z under `columns`."
+            f"model has too. Pick one with where = {{ {loose[0]} = ... }}, or name the variable of its stations or "
+            "its z under `columns`."
         )
     for role in (role for role, each in reached.items() if each is None):
         raise InputError(f"{source.path}: the {role}, {roles[role]!r}, does not lie along {name!r}'s dimensions.")
 
 
-def _placed(rows: dict[str, Any], source: Source) -> dict[str, Any]:
+def _placed(rows: dict[str, Any], left_out: Bools, source: Source) -> dict[str, Any]:
     """Without the padding of series and profiles of unequal length. A value with no place counts as missing."""
     absent, never = np.isnan(rows["value"]), np.zeros(len(rows["value"]))
-    padding = np.isnan(rows.get("time", never)) | (np.isnan(rows.get("z", never)) & absent)
+    padding = left_out | np.isnan(rows.get("time", never)) | (np.isnan(rows.get("z", never)) & absent)
     rows = {role: column[~padding] for role, column in rows.items()}
     for role in {"index", "station"} & rows.keys():
         rows[role] = np.nan_to_num(rows[role], nan=-1)
@@ -155,26 +177,30 @@ def times_of(counts: Floats, time: Variable, source: Source) -> tuple[Floats, bo
     return counted.moments(counts, time.packing.kind == "f4"), True
 
 
-def _spans(features: Features, name: str, time: str, times: Floats, source: Source) -> dict[str, Any]:
+def _spans(
+    features: Features, name: str, quantity: Quantity, time: str, times: Floats, dated: bool, source: Source
+) -> dict[str, Any]:
     """The columns of a quantity that is a mean or a sum over time. Such a reading is at the end of its bounds."""
-    variables = features.variables
-    method, own = statistic_in(variables, name, time), variables[time]
-    if method in ("", "point") or source.bare:
+    variables, method = features.variables, quantity.span.method
+    if method == "point" or not (method or source.bare):
         return {}
-    bounds = next((variables[each] for each in named_by(own, "bounds", variables)), None)
-    if method not in ("mean", "sum") or not (bounds or source.options.span):
-        mend = "It has no bounds, so set `span`." if method in ("mean", "sum") else "Only means and sums have spans."
+    bounds, spannable = bounds_of(variables, time, quantity.span), method in ("mean", "sum")
+    if source.bare and bounds is None:
+        return {}
+    if not source.bare and not (spannable and (bounds or source.options.span)):
+        mend = "It has no bounds, so set `span`." if spannable else "Only means and sums have spans."
         source.note(f"{name!r} is a {method} over time, and was taken for an instant. {mend}")
         return {}
-    statistic = Statistic[method.upper()]
+    statistic = Statistic.SUM if method == "sum" else Statistic.MEAN
     if bounds is None:
         return {"statistic": np.full(len(times), statistic)}
-    if (features.dims(bounds)[:-1], bounds.shape[-1:]) != (features.dims(own), (2,)):
+    if (features.dims(bounds)[:-1], bounds.shape[-1:]) != (features.dims(variables[time]), (2,)):
+        if source.bare and not method:
+            return {}
         raise InputError(f"{bounds.what} should hold the two ends of each of {time!r}.")
     pairs, dims = features.column(bounds, bounds.read()), features.dims(variables[name])
     counts = [features.along(Column(pairs.dims[:-1], pairs.values[..., side]), dims) for side in (0, 1)]
-    attrs = {key: bounds.text(key) or own.text(key) for key in ("units", "calendar")}
-    (start, end), dated = times_of(np.sort(counts, axis=0), Variable(bounds.dims, attrs, bounds.stored), source)
+    (start, end), _ = times_of(np.sort(counts, axis=0), bounds, source)
     spanned = (end > start) & ~np.isnan(times)
     return {
         "time": np.where(spanned, end, times),

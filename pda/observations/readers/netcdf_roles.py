@@ -1,10 +1,11 @@
 """Which of a netCDF file's variables are the readings' times, places and stations, and which are their values."""
 
-import re
+from collections.abc import Iterable
 
 from pda.errors import InputError, suggest
 from pda.io.netcdf.axes import bounds_in, in_degrees, named_by, positive_of, vertical_marks
 from pda.io.netcdf.features import Features
+from pda.io.netcdf.flags import flags_of
 from pda.io.netcdf.packing import text_of
 from pda.io.netcdf.variables import Variables
 from pda.observations.readers.source import Source, listed
@@ -51,7 +52,7 @@ def roles_in(variables: Variables, source: Source) -> dict[str, str]:
     return {role: name for role, name in roles.items() if name}
 
 
-def _coordinates(variables: Variables) -> set[str]:
+def coordinates_in(variables: Variables) -> set[str]:
     """The variables that the file itself calls coordinates."""
     named = {word for each in variables.values() for word in each.text("coordinates").split()}
     named.update(text_of(variables.attrs.get("coordinates", "")).split())
@@ -63,7 +64,7 @@ def _vertical(variables: Variables, roles: dict[str, str], source: Source) -> st
     taken = {*roles.values(), *bounds_in(variables), *source.options.variables}
     marks = {name: vertical_marks(name, each) for name, each in variables.items() if name not in taken}
     marked = sorted(filter(marks.get, marks), key=lambda name: (-marks[name], -len(variables[name].long_dims)))
-    coordinates = _coordinates(variables)
+    coordinates = coordinates_in(variables)
     if sure := [name for name in marked if name in coordinates or variables[name].text("axis") == "Z"]:
         return max(sure, key=lambda name: bool(variables[name].long_dims))
     for name in (name for name in marked if name.lower() == "z" or positive_of(name, variables[name])):
@@ -73,16 +74,22 @@ def _vertical(variables: Variables, roles: dict[str, str], source: Source) -> st
     return ""
 
 
-def _measured(features: Features, roles: dict[str, str]) -> list[str]:
-    variables = features.variables
-    helpers = bounds_in(variables) | _coordinates(variables) | set(roles.values())
+def helpers_in(variables: Variables) -> set[str]:
+    """The variables that only say something of others: coordinates, bounds, errors and flags."""
+    helpers = bounds_in(variables) | coordinates_in(variables)
     for key in ("ancillary_variables", "grid_mapping", "climatology"):
         helpers.update(name for each in variables.values() for name in named_by(each, key, variables))
+    return helpers | {flag for name in variables for flag in flags_of(variables, name)}
+
+
+def _measured(features: Features, roles: dict[str, str], asked: Iterable[str] = ()) -> list[str]:
+    variables = features.variables
+    helpers = helpers_in(variables) | set(roles.values())
     time = (variables | variables.texts).get(roles.get("time", ""))
     names = [
         name
         for name, each in variables.items()
-        if (name == roles.get("value") or (name not in helpers and "/" not in name))
+        if (name in (roles.get("value"), *asked) or (name not in helpers and "/" not in name))
         and not features.is_link(each)
         and not each.text("cf_role")
         and (time is None or _is_timed(features, features.dims(time), features.dims(each)))
@@ -99,14 +106,6 @@ def quantities_in(features: Features, roles: dict[str, str], source: Source) -> 
     """The variables to read, each with its name in the model; None for the default."""
     if "value" in roles and not source.options.variables:
         return {roles["value"]: None}
-    if not (names := _measured(features, roles)):
+    if not (names := _measured(features, roles, source.options.variables)):
         raise InputError(f"{source.path} has no numeric variable along its time, {roles.get('time')!r}.")
     return source.choose(names)
-
-
-def statistic_in(variables: Variables, name: str, time: str) -> str:
-    """What ``cell_methods`` says was done to the variable over time: "mean", "sum", another word, or nothing."""
-    methods = re.sub(r"\(.*?\)", " ", variables[name].text("cell_methods"))
-    own = {"time", time, *variables[time].dims}
-    entries = re.findall(r"((?:\w+\s*:\s*)+)(\w+)(\s+(?:within|over)\s+(?:days|years))?", methods)
-    return " ".join(method + rest for dims, method, rest in entries if own & set(re.findall(r"\w+", dims))).lower()

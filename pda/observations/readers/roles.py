@@ -1,5 +1,6 @@
 """What each column of a table of readings holds."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -8,9 +9,10 @@ from pda.errors import InputError
 from pda.io.tables.dates import clock_time
 from pda.io.tables.header import Expected, fold, split_unit
 from pda.io.tables.table import Column, Table, read_table
-from pda.io.tables.timing import date_parts, from_parts, joined, zone_column
+from pda.io.tables.timing import as_clock, as_days, clock_columns, date_parts, from_parts, joined, zone_column
 from pda.io.tables.where import pick
 from pda.numerics.arrays import Ints
+from pda.observations.readers.headings import names_unit
 from pda.observations.readers.source import Source
 from pda.observations.readers.vertical import HEADINGS as VERTICAL
 
@@ -19,6 +21,7 @@ _WHOSE = ("value", "station", "variable")
 _USUAL = (*_WHOSE, "error", "index", "x", "y")
 # These may as well head a gauge or a quantity, and do not mark a row as the header.
 _OTHERS = ("z", "extent_x", "extent_y", "span", "statistic")
+_UNITS = {"unit", "units", "uom", "unit of measure", "einheit", "unité"}
 Roles = dict[str, Column]
 
 
@@ -61,10 +64,49 @@ def find_roles(table: Table, source: Source) -> Roles:
         source.note('its column of spans gives the time that each reading covers. If not, set columns.span = "".')
     if not {"time", "date"} & set(roles) and (parts := date_parts(table)):
         roles |= {"time": from_parts(parts)} | {f"part {i}": part for i, part in enumerate(parts)}
+    add_hours(table, roles, source)
+    if "unit" not in mapped and (units := _unit_column(table, roles, taken)):
+        roles["unit"] = units
     for role in ("x", "y", "z", "index"):
         if role in roles and role not in mapped:
             _doubt(role, roles, table, source)
     return roles
+
+
+def _unit_column(table: Table, roles: Roles, taken: set[str]) -> Column | None:
+    """A column headed unit may as well number instruments."""
+    spare = (c for c in table.columns if c not in roles.values() and fold(c.heading) in _UNITS - taken)
+    return next((column for column in spare if any(map(names_unit, column.distinct()[1][:100]))), None)
+
+
+def add_hours(table: Table, roles: Roles, source: Source) -> None:
+    """Make the hours that stand beside whole days the rows' time of day."""
+    options, date, time = source.options, roles.get("date"), roles.get("time")
+    if options.columns.time == "" or options.time_unit or "%H" in (options.date_format or "") or "hour 0" in roles:
+        return
+    taken = {fold(name) for name in (*options.variables, *source.stations)}
+    spare = [column for column in table.columns if column not in roles.values() and fold(column.heading) not in taken]
+    if date and time:
+        parts = clock_columns([time, *spare])
+        if clock_time(time.first()) or (parts[:1] != [time] and not (options.columns.date or _recurs(time, date))):
+            return
+        parts = parts if parts[:1] == [time] else [time]
+    else:
+        date, parts = date or time, clock_columns(spare)
+    days = None if date is None or not parts else date if options.date_format else as_days(date)
+    if date is None or days is None or (clock := as_clock(parts)) is None:
+        return
+    roles |= {"date": days, "time": clock, "day": date} | {f"hour {i}": part for i, part in enumerate(parts)}
+    source.note(f'{parts[0].heading!r} was read as the time of day. If it is not, set columns = {{ time = "" }}.')
+    if source.bare and "stamp" not in options.model_fields_set and "24:00:00" in clock.distinct()[1]:
+        source.note('its hours run to 24. If each value is of the hour that ends then, set stamp = "end".')
+
+
+def _recurs(time: Column, date: Column) -> bool:
+    """Whether a time comes on several dates, or is written as 0600, which model times do not and are not."""
+    (times, texts), dates = time.distinct(), date.distinct()[0]
+    pairs = np.unique(times.astype(np.int64) * (dates.max() + 1) + dates)
+    return len(pairs) > len(texts) or any(re.fullmatch(r"0\d{3}", text) for text in texts)
 
 
 def _doubt(role: str, roles: Roles, table: Table, source: Source) -> None:

@@ -15,6 +15,7 @@ from pydantic import (
 )
 
 from pda.errors import InputError
+from pda.io.quantity import Stamp
 from pda.io.tables.spelling import File, Spelling, SpeltFile, library_of
 from pda.observations.quality import Quality
 from pda.settings import Settings
@@ -111,6 +112,8 @@ class Columns(Settings):
     """`mean` or `sum` over that span."""
     censored: str | None = None
     """`<` or `>`, for a value that is only a limit."""
+    unit: str | None = None
+    """The unit of the row's value."""
 
 
 class FileOptions(Spelling):
@@ -141,6 +144,8 @@ class FileOptions(Spelling):
     Default: an instant."""
     statistic: Literal["mean", "sum"] | None = None
     """What is taken over that span, where the row does not say. Default: `"mean"`."""
+    stamp: Stamp | None = None
+    """Where in its span a reading's time lies: `"start"`, `"middle"` or `"end"`. Default: the end."""
     absent: float | None = None
     """The value of a time that has no row, such as 0 in a table of counts. Each series is filled at the table's
     shortest step, from the whole table's first time to its last."""

@@ -2,21 +2,61 @@
 
 import os
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
 
 from pda.errors import InputError, suggest
+from pda.io.quantity import Quantity
 from pda.io.tables.header import fold, split_unit
 from pda.io.tables.spelling import Input
+from pda.numerics.arrays import Ints
 from pda.observations.readers.settings import OneFile
 from pda.observations.readings import Readings
 
 
-class Found(NamedTuple):
-    """A file's readings, in its own units. If ``dated``, their times are microseconds from 1970 UTC."""
+@dataclass(frozen=True)
+class Described:
+    """What a file says of some values, and of their errors. A ``guessed`` unit may convert them, never refuse them."""
+
+    value: Quantity
+    error: Quantity | None = None
+    guessed: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Found:
+    """A file's readings, in its own units. If ``dated``, their times are microseconds from 1970 UTC.
+
+    ``which`` is a position in ``described``, for all readings or for each; -1 for none. ``ended`` says that the file
+    itself has put each reading at the end of its span.
+    """
 
     readings: Readings
     dated: bool
+    described: tuple[Described, ...] = ()
+    which: Ints | int = -1
+    ended: bool = False
+
+    @property
+    def codes(self) -> Ints:
+        return np.broadcast_to(self.which, len(self.readings))
+
+    def __getitem__(self, rows: Any) -> "Found":
+        return replace(self, readings=self.readings[rows], which=self.codes[rows])
+
+    @classmethod
+    def join(cls, parts: "list[Found]") -> "Found":
+        """Parts of one file, end to end."""
+        if len(parts) == 1:
+            return parts[0]
+        known = {each: code for code, each in enumerate(dict.fromkeys(d for part in parts for d in part.described))}
+        which = np.concatenate(
+            [np.array([*map(known.get, part.described), -1], np.int32)[part.codes] for part in parts]
+        )
+        readings = Readings.join([part.readings for part in parts])
+        return cls(readings, parts[0].dated, tuple(known), which, any(part.ended for part in parts))
 
 
 def _is_named(label: str, name: str) -> bool:
@@ -28,17 +68,22 @@ class Source(Input):
     """A file of readings, and the known ``stations``.
 
     ``heights`` says whether the model has a vertical axis; without one, a spare column of depths is not read.
-    A week or a month stands for the instant at this ``share`` of it. Of a ``bare`` series, such as forcing,
-    no error, place or span is read.
+    Of a ``bare`` series, such as forcing, no error or place is read, and no span but a week, a month or netCDF's
+    bounds. ``by_hand`` says that the user converts its values, and ``knows_unit`` that ``unit`` is no mere default.
     """
 
     options: OneFile
     table: str = "observations"
     stations: tuple[str, ...] = ()
-    needs_time: bool = True
+    default_time: float | None = None
     heights: bool = True
-    share: float = 1.0
     bare: bool = False
+    by_hand: bool = False
+    knows_unit: bool = True
+
+    @property
+    def needs_time(self) -> bool:
+        return self.default_time is None
 
     def own_station(self) -> str | None:
         """The station of a series that names none: the only one known, or the one that the file is named after."""

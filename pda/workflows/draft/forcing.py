@@ -11,7 +11,7 @@ from pda.forcing.files import read_rows, source_of
 from pda.forcing.rows import Rows
 from pda.forcing.settings import ForcingSettings
 from pda.io.clock import EPOCH, MICROSECONDS
-from pda.observations.readers.completion import USUAL_MARKERS
+from pda.io.quantity import USUAL_MARKERS
 from pda.observations.readers.files import holds_netcdf, read_file
 from pda.observations.readers.roles import find_roles, open_table
 from pda.observations.readers.source import Found, Source
@@ -32,7 +32,7 @@ def _settings(draft: Draft, name: str) -> ForcingSettings:
 def guess_forcing(draft: Draft, name: str) -> Rows:
     unit = draft.unit
     _guess_column(draft, name, source_of(_settings(draft, name), unit, []))
-    rows = read_rows(name, settings := _settings(draft, name), unit, [], maps=False)
+    rows = read_rows(name, settings := _settings(draft, name), unit, [], values=False)
     if markers := [marker for marker in USUAL_MARKERS if marker in rows.values]:
         draft.guess(("forcing", name, "missing"), markers, "taken to stand for no value")
     label = f"{words(name)} {words(str(settings.column))}"

@@ -11,10 +11,11 @@ from typing import Any
 import numpy as np
 
 from pda.errors import InputError
+from pda.io.quantity import USUAL_MARKERS, Quantity
 from pda.io.tables.header import Expected, split_unit
 from pda.io.tables.sheets import table_text
 from pda.io.tables.table import Column, Table, read_table
-from pda.observations.readers.completion import USUAL_MARKERS
+from pda.observations.readers.conversion import in_model_units
 from pda.observations.readers.delimited import read_delimited
 from pda.observations.readers.files import read_file
 from pda.observations.readers.roles import find_roles, open_table
@@ -39,7 +40,7 @@ def _source(draft: Draft, target: Target, needs_time: bool) -> Source:
         unit=draft.unit,
         notes=[],
         stations=tuple(known_stations(settings, [], target.heights)),
-        needs_time=needs_time,
+        default_time=None if needs_time else 0.0,
         heights=target.heights,
     )
 
@@ -56,11 +57,28 @@ def guess_readings(draft: Draft, target: Target, needs_time: bool, forcing: Coll
     readings = found.readings
     if markers := [marker for marker in USUAL_MARKERS if marker in readings.value]:
         draft.guess("observations.missing", markers, "taken to stand for no reading")
-    readings = readings[~np.isin(readings.value, markers)]
+    valid = found[~np.isin(readings.value, markers)]
+    readings = valid.readings
     labels = _guess_variables(draft, readings, target)
     _guess_places(draft, readings, target)
-    _guess_errors(draft, readings, labels)
+    _guess_errors(draft, _in_model_units(draft, valid, labels, target, needs_time), labels)
     return found
+
+
+def _in_model_units(draft: Draft, found: Found, labels: dict[str, str], target: Target, needs_time: bool) -> Readings:
+    """As the run will convert them by their units. A `scale` is left out."""
+    if target.observes or {"scale", "offset"} & _settings(draft).model_fields_set or not len(found.readings):
+        return found.readings
+    fields, only = (
+        list(target.fields),
+        draft.get("observations", "variable") or next(iter(target.fields), "") * (len(target.fields) == 1),
+    )
+    names = [*(labels.get(name, name) for name in found.readings.variables), only]
+    codes = np.array([fields.index(name) if name in fields else -1 for name in names])[found.readings.variable]
+    quantities = [Quantity(f"the field {name!r}", field.units) for name, field in target.fields.items()]
+    with suppress(InputError):  # the check of the draft names the fault
+        return in_model_units(found, _source(draft, target, needs_time), (quantities, codes), quiet=True)
+    return found.readings
 
 
 def _guess_stations_file(draft: Draft, target: Target) -> None:
