@@ -177,10 +177,10 @@ def chain(folder: Folder, cycles: int) -> list[Piece]:
 def is_intact(piece: Any) -> bool:
     """Whether each column of an open piece has the checksum that it was written with."""
     columns = (column for table in piece.values() for column in table.values())
-    return all(_checksum(column) == column.attrs["checksum"] for column in columns)
+    return all(checksum_of(column) == column.attrs["checksum"] for column in columns)
 
 
-def _checksum(column: Any) -> int:
+def checksum_of(column: Any) -> int:
     return reduce(lambda total, cuts: zlib.crc32(column[cuts].data, total), slabs(column.shape), 0)
 
 

@@ -4,6 +4,7 @@ The file holds nothing of the machine, the ranks or the clock, and its variables
 so equal runs give equal bytes.
 """
 
+import json
 from bisect import bisect_left
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
@@ -17,7 +18,7 @@ from pda.numerics.arrays import Floats
 from pda.storage.attributes import field_of
 from pda.storage.dataset import Dataset
 from pda.storage.header import Header
-from pda.storage.history import LISTS, TABLES, Piece
+from pda.storage.history import LISTS, TABLES, Piece, checksum_of
 from pda.storage.slabs import moved, slabs
 
 FORMAT_VERSION = 1
@@ -70,10 +71,24 @@ def write_result(
                 _add_table(dataset, name, table)
         for piece in pieces:
             _copy(piece, tables)
+        columns = [variable for table in tables.values() for _, variable in table.targets]
+        file.attrs["checksums"] = json.dumps({column.name: checksum_of(column) for column in columns})
         for name, variables in (groups or {}).items():
             _add_group(dataset, name, variables)
         if weights is not None:
             _add_members(dataset, weights, members)
+
+
+def damage_in(path: Path) -> str | None:
+    """Words for a variable of a result's record that is not as it was written. Results of releases cannot tell."""
+    with open_hdf5(path) as file:
+        try:
+            for name, checksum in json.loads(file.attrs.get("checksums", "{}")).items():
+                if name not in file or checksum_of(file[name]) != checksum:
+                    return f"its variable {name[1:]} is not as it was written"
+        except (ValueError, AttributeError):
+            return "its checksums cannot be read"
+    return None
 
 
 def time_name(group: Any, table: str) -> str | None:
