@@ -101,7 +101,8 @@ def _convex(rows: Ints, nodes: Floats) -> float:
         corners = corners[corners != np.roll(corners, 1)]  # some pad a row by repeating a node
         x, y = (nodes[np.roll(corners, -1)] - nodes[corners]).T
         turns = np.angle(np.roll(x + 1j * y, -1) * (x - 1j * y))
-        good += (corners >= 0).all() and abs(abs(turns.sum()) - 2 * np.pi) + abs(np.abs(turns).sum() - 2 * np.pi) < 1e-6
+        once_round = np.allclose([abs(turns.sum()), np.abs(turns).sum()], 2 * np.pi)
+        good += bool(once_round and (corners >= 0).all() and np.abs(turns).max() < np.pi - 1e-9)
     return good / max(len(tried), 1)
 
 
