@@ -84,13 +84,13 @@ def unsuited(readings: Readings, rows: Bools, grid: Geometry) -> tuple[int, str,
         unlike = pressures & (grid.positive == "up")
     else:
         unlike = (readings.vertical != Vertical.AS_GRID) & ((pressures != unit.pressure) | (unit.size is None))
-    found = {f"in {grid.z_units!r}" if grid.z_units else "heights": unlike}
+    found = [(f"in {grid.z_units!r}" if grid.z_units else "heights", unlike)]
     for kind, (_, origin) in _MEASURED.items():
         # A grid that says nothing has its surface and its datum at 0, but not its floor. Depths are always from 0.
         unknown = np.isnan((grid.origins or {}).get(origin, np.nan if origin == "floor" else 0.0)).all()
         if unknown and kind != Vertical.DEPTH:
-            found[f"not measured from the {origin}, whose height is not given"] = readings.vertical == kind
-    for levels, wrong in found.items():
+            found.append((f"not measured from the {origin}, whose height is not given", readings.vertical == kind))
+    for levels, wrong in found:
         if (wrong := wrong & rows).any():
             words = Vertical(readings.vertical[row := int(wrong.argmax())]).name.lower().replace("_", " ")
             return row, f"{'an' if words[0] == 'a' else 'a'} {words}", levels
