@@ -23,7 +23,7 @@ FILTERS: dict[str, dict[str, Any]] = {
 
 def means(study: Study, readings: Path, method: str, kappa: float, members: int, seeds: int) -> Floats:
     """(seeds, times)"""
-    experiment = {
+    experiment: dict[str, Any] = {
         "model": {"name": "double_well", "kappa": kappa},
         "ensemble": {"size": members},
         "observations": {"file": str(readings), "error": ERROR},

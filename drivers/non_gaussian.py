@@ -19,7 +19,7 @@ GRID = pda.Grid(POINTS, dx=np.pi / (POINTS + 1), x0=np.pi / (POINTS + 1))
 QUARTER, MIDDLE, THREE_QUARTERS = 127, 255, 383
 GAP = 0.75  # values nearer to zero than this lie between the modes
 DECAY = np.arange(1.0, MODES + 1) ** -3
-SOBOLEV = {"norm": "sobolev", "smoothness": 2, "basis": "sine"}  # the paper's κₙ = n⁻²
+SOBOLEV: dict[str, Any] = {"norm": "sobolev", "smoothness": 2, "basis": "sine"}  # the paper's κₙ = n⁻²
 FILTERS: dict[str, dict[str, Any]] = {
     "enkf": {"filter": "enkf"},
     "sis": {"filter": "sis"},

@@ -1,19 +1,20 @@
 """Ensemble data assimilation over MPI, with the same bits on any number of ranks.
 
 The names in ``__all__`` are the whole public interface. Each is imported on first use, so that
-``import pda`` starts neither MPI nor a BLAS thread pool.
+``import pda`` starts neither MPI nor a BLAS thread pool. Type checkers read ``__init__.pyi`` instead.
 """
 
 from importlib import import_module
 from typing import Any
 
-__version__ = "0.2.0"
+from pda.version import __version__ as __version__
 
 _PUBLIC = {
     "Field": "pda.state.fields",
     "Grid": "pda.state.grids",
     "InputError": "pda.errors",
     "Mesh": "pda.state.mesh",
+    "Model": "pda.models.protocol",
     "Parameter": "pda.state.parameters",
     "Points": "pda.state.grids",
     "Result": "pda.report.outcome",

@@ -36,7 +36,7 @@ def bare_signature(thing):
 
 
 def test_the_public_names():
-    assert set(pda.__all__) == {*SIGNATURES, "Parameter", "Result", "RunError"}
+    assert set(pda.__all__) == {*SIGNATURES, "Model", "Parameter", "Result", "RunError"}
     assert all(getattr(pda, name).__doc__ for name in pda.__all__)
     assert set(COMMANDS) >= {"run", "init", "check-model", "compare", "analyze", "report", "doctor", "tune"}
 

@@ -128,7 +128,7 @@ def opening(setup: Configured, with_memory: bool) -> str:
     )
     if ranks.within.size > 1:
         text += f" in groups of {ranks.within.size}"
-    if isinstance(backend := getattr(setup.simulator.model, "backend", None), str):
+    if backend := setup.simulator.description.backend:
         text += f", {backend} back end"
     if with_memory:
         text += f"\nMemory: about {size_in_words(setup.memory)} a rank, without the model's own work arrays"
@@ -136,7 +136,7 @@ def opening(setup: Configured, with_memory: bool) -> str:
 
 
 def check_petsc_options(setup: Configured, options: list[str]) -> None:
-    if options and getattr(setup.simulator.model, "backend", None) != "petsc":
+    if options and setup.simulator.description.backend != "petsc":
         raise InputError(
             f"{options[0]} is not an option of pda run, and this run does not use PETSc, to which options with "
             "one dash go. Remove it, or add --set parallel.backend=petsc."

@@ -14,7 +14,7 @@ from pda.config.schema import Experiment
 from pda.engine.readings.observer import Observer
 from pda.engine.readings.sources import Source
 from pda.engine.setup import Setup
-from pda.engine.simulator import Simulator
+from pda.engine.simulator import Simulator, simulator_of
 from pda.errors import InputError, suggest
 from pda.filters.base import Filter, Problem
 from pda.filters.free import FreeRun
@@ -22,6 +22,7 @@ from pda.filters.needs import require
 from pda.filters.registry import build_filter
 from pda.forcing import read_forcing
 from pda.io.npy import read_matrix
+from pda.models.description import is_model
 from pda.models.loading import ModelFactory
 from pda.numerics.arrays import Floats
 from pda.observations.operators import kinds
@@ -41,7 +42,7 @@ class Configured(Setup):
 
 def read_settings(document: Document) -> Experiment:
     tables = dict(document.tables)
-    if hasattr(model := tables.get("model"), "advance") or hasattr(model, "advance_batch"):
+    if is_model(model := tables.get("model")):
         tables["model"] = {"name": model}
     return validate(Experiment, tables, "")
 
@@ -90,8 +91,10 @@ def build(document: Document, settings: Experiment, ranks: Ranks, closing: ExitS
         simulator.use_forcing(forcing)
         if truth:
             truth.use_forcing(forcing, truth=True)
-        calibrates, dated = settings.calibration is not None, source.clock.origin is not None
-        simulator.check_run(method, source.times, calibrates, world.is_root, dated)
+        if not simulator.can_copy:
+            require("live", method.abilities, plain(settings.filter["name"]))
+        filters = settings.calibration is None and not method.abilities.open_loop
+        simulator.check_run(source.times, source.clock.origin is not None, filters, world.is_root)
         if options.asynchronous or source.spans:
             require(
                 "asynchronous" if options.asynchronous else "span", method.abilities, plain(settings.filter["name"])
@@ -151,14 +154,14 @@ def _described(settings: Experiment, method: Filter, simulator: Simulator, membe
 
 def build_simulator(document: Document, settings: Experiment, ranks: Ranks) -> Simulator:
     model, factory = _build_model(settings.model, document, settings, ranks, "model")
-    return Simulator(model, factory, settings.parameters, ranks.within)
+    return simulator_of(model, factory, settings.parameters, ranks.within)
 
 
 def _build_model(
     table: dict[str, Any], document: Document, settings: Experiment, ranks: Ranks, where: str
 ) -> tuple[Any, ModelFactory | None]:
     name, factory = table.get("name"), None
-    if not isinstance(name, type) and (hasattr(name, "advance") or hasattr(name, "advance_batch")):
+    if not isinstance(name, type) and is_model(name):
         for key in sorted(table.keys() - {"name"}):
             raise InputError("the model is already built, so it takes no keys; give its class.", f"{where}.{key}")
         model = name
@@ -184,11 +187,11 @@ def _build_truth(document: Document, settings: Experiment, ranks: Ranks, simulat
     if settings.twin is None:
         return None
     if not settings.twin.model:
-        return Simulator(simulator.model, simulator.factory, within=ranks.within)
+        return simulator_of(simulator.model, simulator.factory, within=ranks.within)
     table = settings.twin.model
     if table.get("name", settings.model["name"]) == settings.model["name"]:
         table = _overlaid(settings.model, table)
-    truth = Simulator(*_build_model(table, document, settings, ranks, "twin.model"), within=ranks.within)
+    truth = simulator_of(*_build_model(table, document, settings, ranks, "twin.model"), within=ranks.within)
     if truth.own.whole_slices != simulator.own.whole_slices:
         raise InputError("the truth must have the same fields, of the same sizes, as the model.", "twin.model")
     return truth
@@ -228,7 +231,7 @@ def _check_choices(settings: Experiment, simulator: Simulator) -> None:
                 f"the model has no field {name!r}. {suggest(name, simulator.layout.names)}", "output.fields"
             )
     for name in settings.parameters.keys() - simulator.parameters.keys():
-        if name not in getattr(simulator.model, "parameters", ()):
+        if name not in simulator.description.parameters:
             raise InputError("the model does not estimate this, so it cannot be turned off.", f"parameters.{name}")
 
 

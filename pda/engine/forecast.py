@@ -66,7 +66,7 @@ class Forecaster:
 
     def _warn_of_unread_forcing(self, ensemble: Ensemble, step: Step) -> None:
         driver = self.simulator.driver
-        if not driver or step.cycle > 1 or hasattr(self.simulator.model, "reads_forcing"):
+        if not driver or step.cycle > 1 or self.simulator.description.reads_forcing is not None:
             return
         if unread := set(driver.names) - ensemble.ranks.world.combine(driver.read, lambda a, b: a | b):
             step.warn(
@@ -90,9 +90,9 @@ class Forecaster:
         streams = step.streams.at(step.cycle)
         before = rows.copy() if group.size > 1 and len(rows) > 1 else rows
         try:
-            if past is not None and self.simulator.live:
+            if past is not None:
                 watching = partial(self.watchdog.watching, int(members[0]))
-                self.simulator.live.catch_up(rows[0], past, self.simulator.driver, watching)
+                self.simulator.catch_up(rows[0], past, watching)
             with self.watchdog.watching(int(members[0])), np.errstate(over="ignore", invalid="ignore"):
                 self.simulator.advance(rows, noise, step.start, step.end, streams, past)
         except (Exception, MemberTimeout, SystemExit) as caught:

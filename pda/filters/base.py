@@ -114,10 +114,6 @@ class Filter(Settings):
         """What it can do as it is set."""
         return self.declared
 
-    @property
-    def follows_members(self) -> bool:
-        return self.abilities.follows_members
-
     def why_not_in_blocks(self) -> str | None:
         """Which of its keys takes that ability away, in words."""
         return None

@@ -21,7 +21,7 @@ import numba
 import numpy as np
 from numba.core import caching
 
-from pda import __version__
+from pda.version import __version__
 
 _PATIENCE = 120.0  # seconds that a rank waits for another's compilation, before it starts its own
 

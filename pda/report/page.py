@@ -5,12 +5,12 @@ import logging
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from pda import __version__
 from pda.io.files import atomic
 from pda.report import drawing, forecast, maps, opening, own_figures, series, stations
 from pda.report.markup import STYLE, Html, counted, joined, note, tag
 from pda.report.run import Run, open_run
 from pda.storage.folder import Folder
+from pda.version import __version__
 
 log = logging.getLogger("pda")
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"

@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from pda import __version__
 from pda.storage.attributes import attributes_of, coordinate_attributes
 from pda.storage.header import Header
 from pda.storage.slabs import slabs
+from pda.version import __version__
 
 
 class Dataset:

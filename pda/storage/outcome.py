@@ -2,7 +2,7 @@
 
 import os
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from pda.errors import InputError
 from pda.io.files import XARRAY_WITHOUT_LOCKS, open_hdf5
@@ -11,6 +11,9 @@ from pda.storage.folder import Folder
 from pda.storage.header import Header
 from pda.storage.history import TABLES, Piece, Tables, write_column
 from pda.storage.result import FORMAT_VERSION, Groups, write_result
+
+if TYPE_CHECKING:
+    from xarray import DataTree
 
 
 def result_file(path: str | os.PathLike[str]) -> Path:
@@ -34,7 +37,7 @@ def write_tables(folder: Folder, header: Header, tables: Tables, groups: Groups)
     write_result(folder.result, header, [piece], groups=groups)
 
 
-def open_result(path: str | os.PathLike[str]) -> Any:
+def open_result(path: str | os.PathLike[str]) -> "DataTree":
     """A run's folder, or its result.nc, as an ``xarray.DataTree`` with a node for each group."""
     import xarray
 

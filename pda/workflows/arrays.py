@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from pda.engine.analysis import Still, is_finite
 from pda.engine.readings.observer import Observer
-from pda.engine.simulator import Simulator, checked
+from pda.engine.simulator import PlainSimulator, checked
 from pda.errors import InputError, RunError
 from pda.numerics.arrays import Floats, Ints
 from pda.observations.batch import Batch
@@ -33,7 +33,7 @@ class ArrayObserver(Observer):
     """
 
     def __init__(self, fields: Sequence[Field]) -> None:
-        super().__init__(Simulator(Still(list(fields))), ObservationSettings.model_construct(), ALONE)
+        super().__init__(PlainSimulator(Still(list(fields))), ObservationSettings.model_construct(), ALONE)
         self.layout = self._simulator.own
         self._operator: Operator | None = None
         self._errors: ErrorCovariance = Diagonal(np.empty(0))

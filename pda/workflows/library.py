@@ -3,18 +3,31 @@
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol, SupportsIndex, TypeAlias
 
 from pda.config.document import Document
 from pda.engine.loop import Control
 from pda.errors import InputError
+from pda.models.protocol import Model
 from pda.parallel.communicator import Communicator
 from pda.report.outcome import Result
 from pda.workflows.run import prepared, run_in_folder, run_in_memory
 
 
+class _Built(Protocol):
+    """A dict that was built before the call. Its tables differ, so a type checker knows them only as objects."""
+
+    def keys(self) -> object: ...
+
+    def copy(self) -> object: ...  # Mapping has none, so mypy keeps both sides of the union below
+
+
+#: Of a dict that is written in the call, a type checker sees that each entry is a table, a model or the seed.
+Tables: TypeAlias = Mapping[str, Mapping[str, Any] | Model | SupportsIndex | None] | _Built
+
+
 def run_experiment(
-    experiment: str | os.PathLike[str] | Mapping[str, Any],
+    experiment: str | os.PathLike[str] | Tables,
     out: str | os.PathLike[str] | None = None,
     *,
     overrides: Mapping[str, Any] | None = None,
@@ -35,8 +48,10 @@ def run_experiment(
         raise InputError("resume and overwrite are about a folder; give out.")
     if isinstance(experiment, Mapping):
         document = Document.of(experiment)
-    else:
+    elif isinstance(experiment, str | os.PathLike):
         document = world.on_root(lambda: Document.read(Path(experiment)))
+    else:
+        raise InputError(f"the experiment should be a file's path or a dict, not a {type(experiment).__name__}.")
     with prepared(document.overriding(overrides or {}), world) as setup:
         if out is None:
             return run_in_memory(setup, control)

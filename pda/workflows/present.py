@@ -25,7 +25,6 @@ log = logging.getLogger("pda")
 
 def present(result: Result, free: Result | None, experiment: dict[str, Any], own: Reports, world: Communicator) -> None:
     """Collective. ``experiment`` is the resolved one, and the summary has the ``free`` run's scores already."""
-    own = own if isinstance(own, Reports) else Reports.of(own)
     if result.finished:
         result.summary.update(world.on_root(lambda: _judged(result, free, experiment, own)))
     if result.folder is not None:

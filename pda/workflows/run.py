@@ -86,7 +86,7 @@ def _run_and_judge(setup: Configured, folder: Folder | None, resume: bool, contr
     if result.finished and setup.output.free_run and not setup.is_free:
         free = _run(freed(setup), folder and folder.free_run, resume, control)
         _compare(result, free)
-    present(result, free, setup.description, setup.simulator.model, setup.ranks.world)
+    present(result, free, setup.description, setup.simulator.description.reports, setup.ranks.world)
     return result
 
 

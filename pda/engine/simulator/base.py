@@ -1,13 +1,13 @@
 """The protocol of a model in a run: rows of members in, rows out, with estimated parameters appended."""
 
-from abc import ABCMeta, abstractmethod
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from pda.errors import InputError, suggest
-from pda.filters.base import Filter
 from pda.models.couplings.live import Past, Time, Watching
 from pda.models.description import Description
 from pda.models.driving import Driver
@@ -24,14 +24,7 @@ from pda.state.parameters import Parameter
 Estimate = Mapping[str, Parameter | bool] | None
 
 
-class _Choosing(ABCMeta):
-    def __call__(cls, *arguments: Any, **options: Any) -> Any:
-        from pda.engine.simulator import simulator_of
-
-        return (simulator_of if cls is Simulator else super().__call__)(*arguments, **options)
-
-
-class Simulator(metaclass=_Choosing):
+class Simulator(ABC):
     """``own`` is the model's layout, and ``layout`` has a field for each parameter after it.
 
     ``estimate`` adds to the model's own ``parameters``; False takes one away, and None takes all away.
@@ -41,7 +34,8 @@ class Simulator(metaclass=_Choosing):
     why_no_copy = ""
     #: Whether ``advance`` takes any number of rows.
     batched = False
-    live: Any = None
+    #: The series of forcing that the user converts for the model, with a factor of their own.
+    factored_forcing: frozenset[str] = frozenset()
 
     def __init__(self, model: Any, description: Description, factory: ModelFactory | None, estimate: Estimate) -> None:
         self.model, self.description, self.factory = model, description, factory
@@ -75,17 +69,21 @@ class Simulator(metaclass=_Choosing):
         """A field with the grid and the units of a setting, if the model says."""
         return None
 
+    def _true_setting(self, truth: "Simulator", name: str) -> Any:
+        """A twin's true value of a parameter, in the units in which it is estimated."""
+        return truth.setting(name)
+
     def in_own_units(self, rows: Floats) -> Floats:
         """Rows that end with the stored parameters, with those as the model takes them."""
         return self._estimated.in_own_units(rows)
 
     def parameter_summary(self, latest: Floats, truth: "Simulator | None") -> dict[str, Any]:
         """``latest`` has two rows, the mean and the spread, that end with the parameters in their own units."""
-        return self._estimated.summary(latest, truth.setting if truth else None)
+        return self._estimated.summary(latest, partial(self._true_setting, truth) if truth else None)
 
     def true_parameter_fields(self, truth: "Simulator") -> dict[str, Floats]:
         names = [name for name, prior in self.parameters.items() if prior.is_field]
-        found = {name: self._estimated.on_grid(name, truth.setting(name)) for name in names}
+        found = {name: self._estimated.on_grid(name, self._true_setting(truth, name)) for name in names}
         return {name: values for name, values in found.items() if values is not None}
 
     # Before and after a run.
@@ -104,9 +102,9 @@ class Simulator(metaclass=_Choosing):
         self.driver.check(self.description)
 
     def check_run(  # noqa: B027
-        self, method: Filter, times: Floats, calibrates: bool = False, speaks: bool = True, dated: bool = False
+        self, times: Floats, dated: bool, filters: bool, speaks: bool
     ) -> None:
-        """Refuse a filter, or times, that the model cannot follow."""
+        """Refuse times that the model cannot follow. A run ``filters`` if it analyses in every cycle."""
 
     def rows_recorded(self, cycles: int) -> int:
         """How many earlier rows of each member a run of this length keeps, at most."""

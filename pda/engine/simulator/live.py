@@ -7,8 +7,6 @@ import numpy as np
 
 from pda.engine.simulator.base import Estimate, Simulator
 from pda.errors import InputError
-from pda.filters.base import Filter
-from pda.filters.free import FreeRun
 from pda.models.couplings.live import RECORD, Instances, LiveModel, Past, Time, Watching
 from pda.models.description import describe
 from pda.models.loading import ModelFactory
@@ -34,7 +32,8 @@ class LiveSimulator(Simulator):
         estimate: Estimate = None,
     ) -> None:
         super().__init__(model, describe(model, is_live=True), factory, estimate)
-        self.live = self.instances = Instances(model, self._estimated, self.own.size)
+        self.instances = Instances(model, self._estimated, self.own.size)
+        self.factored_forcing = model.factored_forcing
 
     def setting(self, name: str) -> Any:
         return self.model.setting(name)
@@ -51,17 +50,9 @@ class LiveSimulator(Simulator):
     def adopt_time(self, time: Time) -> Time:
         return self.model.adopt_time(time)
 
-    def check_run(
-        self, method: Filter, times: Floats, calibrates: bool = False, speaks: bool = True, dated: bool = False
-    ) -> None:
-        if not method.follows_members:
-            raise InputError(
-                f"this filter, as it is set, repeats forecasts or mixes members, but {self.why_no_copy} Use enkf, "
-                "etkf, letkf or sir, with no rotation.",
-                "filter.name",
-            )
+    def check_run(self, times: Floats, dated: bool, filters: bool, speaks: bool) -> None:
         self.model.check_times(times, self.layout.size, dated)
-        if self.instances.read_at_start and not calibrates and speaks and not isinstance(method, FreeRun):
+        if self.instances.read_at_start and filters and speaks:
             log.warning(
                 f"The simulator reads {', '.join(self.instances.read_at_start)} only at its start, so every analysis "
                 "starts it again and replays the run so far. [calibration] costs far less on a long record."

@@ -53,6 +53,8 @@ class LiveModel(ABC):
     read_at_start: Collection[str]
     #: Whether an instance has hidden state, so that a new one must be told all that the old one was.
     replays: bool
+    #: The series of forcing for which the user has given a factor.
+    factored_forcing: frozenset[str]
 
     @abstractmethod
     def launch(self, values: Values) -> Instance:

@@ -13,7 +13,7 @@ import numpy as np
 from pda.config.document import Document
 from pda.config.memory import check_fits, size_in_words
 from pda.engine.analysis import Still
-from pda.engine.simulator import Simulator
+from pda.engine.simulator import PlainSimulator
 from pda.errors import InputError
 from pda.filters import tables
 from pda.filters.base import Filter, Problem
@@ -71,7 +71,7 @@ def _analyze(
     with _room(settings, method, len(paths), files.size, out, ranks.across) as rows:
         _load(files, paths, None if check else rows, ranks)
         with world.together():
-            simulator = Simulator(Still(files.fields()))
+            simulator = PlainSimulator(Still(files.fields()))
         readings = world.on_root(lambda: placed(readings, clock, files, simulator, settings))
         update = Update(rows, len(paths), simulator, readings, settings, ranks)
         method.check(_problem(simulator.layout, readings, len(paths), settings, world))

@@ -9,7 +9,7 @@ from pda.engine.analysis import Moment, NoDynamics, Still, moment
 from pda.engine.readings.comparison import Comparison
 from pda.engine.readings.observer import Observer
 from pda.engine.record.clipping import Clipping
-from pda.engine.simulator import Simulator
+from pda.engine.simulator import PlainSimulator, Simulator
 from pda.filters.base import Filter
 from pda.numerics.arrays import Floats, Ints
 from pda.observations.batch import Batch
@@ -97,7 +97,7 @@ def _analyse(now: Moment, batches: list[Batch]) -> dict[str, Floats]:
     if all(field.lower is None and field.upper is None for field in ensemble.layout):
         now.analyse(batches)
         return {}
-    clipping = Clipping(Simulator(Still(ensemble.layout.fields)), ensemble, {})
+    clipping = Clipping(PlainSimulator(Still(ensemble.layout.fields)), ensemble, {})
     model.constrain, before = clipping.constrain, ensemble.slab_moments(ensemble.weights)[0]
     replace(now, step=replace(now.step, model=model)).analyse(batches)
     return clipping.measure(before, ensemble.slab_moments(ensemble.weights)[0])

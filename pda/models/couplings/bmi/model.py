@@ -50,6 +50,7 @@ class Bmi(LiveModel):
             self._check_setting(name, layout)
         targets = {name: Target(variable=name) for name in forcing_names} | own.forcing
         self.reads_forcing = set(targets)
+        self.factored_forcing = frozenset(name for name, to in targets.items() if "factor" in to.model_fields_set)
         wired = {name: (target, self._target_field(name, target)) for name, target in targets.items()}
         self.read_only = [name for name, keys in own.fields.items() if keys.read_only]
         written = tuple(name for name in own.fields if name not in self.read_only)
