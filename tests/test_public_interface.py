@@ -14,7 +14,7 @@ SIGNATURES = {
     "open_result": "path",
     "analyze": "members, values, error=None, h=None, *, filter='etkf', covariance=None, weights=None, grid=None, "
     "positions=None, seed=0, cycle=0, comm=None, in_place=False, **settings",
-    "Field": "name, grid=None, size=None, units='', lower=None, upper=None, mask=None, part=None",
+    "Field": "name, grid=None, size=None, units='', lower=None, upper=None, mask=None, part=None, over_step=None",
     "Grid": "nx, ny=None, dx=1.0, dy=None, x0=0.0, y0=0.0, periodic=False, z=None, positive=None, z_units=''",
     "Points": "coordinates, spherical=False, z=None, positive=None, z_units=''",
     "Mesh": "x, y=None, triangles=None, spherical=False, z=None, positive=None, z_units=''",

@@ -18,6 +18,7 @@ _FREE = (
     "time.forecast_every",
     "output.report",
     "output.levels",
+    "forecast.issued",
     "forecast.thresholds",
     "forecast.quantiles",
     "output.ensemble",

@@ -9,6 +9,7 @@ from pda.numerics.arrays import Floats, Ints
 from pda.parallel.matrix import MemberMatrix
 
 _SUMS, _SERIES, _VALUES = "leads/sums", "leads/series", "leads/last values"
+_RAW_SUMS = "leads/raw sums"
 _USES = ("assimilated", "withheld")
 
 
@@ -23,10 +24,11 @@ def covered(predicted: MemberMatrix, weights: Floats, values: Floats, errors: Fl
 
 
 def add_scores(memory: dict[str, Floats], leads: Sequence[float], rows: Mapping[str, Floats]) -> None:
-    sums = memory.setdefault(_SUMS, np.zeros((len(leads), len(_USES), 10)))
-    for (number, use), _ in np.ndenumerate(sums[:, :, 0]):
-        if not (picked := (rows["lead"] == leads[number]) & (rows["fate"] == use)).any():
-            continue
+    """``rows`` are those of the result's group ``leads``."""
+    shape = (len(leads), len(_USES))
+    sums = memory.setdefault(_SUMS, np.zeros((*shape, 10)))
+    for lead, use in sorted(set(zip(rows["lead"].tolist(), rows["fate"].tolist(), strict=True))):
+        number, picked = list(leads).index(lead), (rows["lead"] == lead) & (rows["fate"] == use)
         total, values = sums[number, use], rows["value"][picked]
         if not total[0]:
             total[-1] = values[0]  # the readings' variance is summed about this
@@ -34,14 +36,24 @@ def add_scores(memory: dict[str, Floats], leads: Sequence[float], rows: Mapping[
         lagged = lagged[~np.isnan(lagged)]
         total[:4] += len(values), misses @ misses, rows["crps"][picked].sum(), rows["covered"][picked].sum()
         total[4:9] += len(lagged), lagged @ lagged, np.abs(lagged).sum(), about.sum(), about @ about
+        if "raw_mean" in rows:
+            misses, raw = rows["raw_mean"][picked] - values, memory.setdefault(_RAW_SUMS, np.zeros((*shape, 5)))
+            summed = (rows[name][picked].sum() for name in ("raw_crps", "raw_covered", "corrected"))
+            raw[number, use] += len(values), misses @ misses, *summed
 
 
 def summary(memory: Mapping[str, Floats], leads: Sequence[float]) -> list[dict[str, Any]]:
     sums = memory.get(_SUMS, np.zeros((len(leads), len(_USES), 10)))
-    return [
+    found: list[dict[str, Any]] = [
         {"lead": lead, **dict(zip(_USES, map(_scores, own), strict=True))}
         for lead, own in zip(leads, sums, strict=True)
     ]
+    for entry, own in zip(found, memory.get(_RAW_SUMS, ()), strict=False):
+        count, squares, crps, inside, corrected = own[0].tolist()
+        if count:
+            raw = {"rmse": (squares / count) ** 0.5, "crps": crps / count, "coverage_90": inside / count}
+            entry["assimilated"] |= {"corrected": int(corrected), **{f"raw_{name}": raw[name] for name in raw}}
+    return found
 
 
 def _scores(sums: Floats) -> dict[str, Any]:

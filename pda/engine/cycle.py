@@ -55,7 +55,7 @@ class Cycler:
         self.recorder = Recorder(setup, ensemble.slabs, to_disk, progress.cycles)
         self.scorer = Scorer(setup, ensemble.slabs, memory)
         self.clipping = Clipping(simulator, ensemble, memory) if simulator.is_constrained else None
-        self.hindcasts = Hindcasts(setup, setup.leads) if setup.leads else None
+        self.hindcasts = Hindcasts(setup, setup.leads, memory) if setup.leads else None
         self.seconds = defaultdict(float, progress.seconds)
         self._assimilates = not setup.is_free and not setup.calibrations
         watched = setup.monitor.enabled and self._assimilates
@@ -66,6 +66,8 @@ class Cycler:
     def cycle(self) -> None:
         make_room_for(8 * self.ensemble.layout.size)  # a forecast needs whole members
         step = self.step(float(self.setup.source.times[self.progress.cycles]))
+        if self.hindcasts:
+            self.hindcasts.before(self.ensemble, step)
         route = self._forecast(step)
         cycle = self._compare(step, route)
         if len(cycle.compared.used) and self._assimilates:
@@ -125,7 +127,8 @@ class Cycler:
             row["weight"] = self.ensemble.weights.copy()
         recorder.add_diagnostics(step.cycle, step.end, row)
         recorder.add_forcing(step.cycle, step.start, step.end)
-        recorder.add_readings(step.cycle, compared.readings, compared.live, compared.scores, compared.learnt_errors)
+        more = compared.learnt_errors, self.hindcasts.open_loop if self.hindcasts else None
+        recorder.add_readings(step.cycle, compared.readings, compared.live, compared.scores, *more)
         if recorder.stores(step.cycle):
             recorder.add_estimate("forecast", step.cycle, step.end, cycle.forecast)
             recorder.add_estimate("analysis", step.cycle, step.end, cycle.analysis)

@@ -1,11 +1,13 @@
 """The settings that the engine itself follows."""
 
 import re
+from datetime import datetime
 from numbers import Real
 from typing import Annotated, Any
 
 from pydantic import Field, PositiveFloat, PositiveInt, field_validator
 
+from pda.io.clock import number_or_date
 from pda.settings import Settings
 
 
@@ -68,6 +70,14 @@ class ForecastSettings(Settings):
     """One value or a list, by station, variable or field: `{ Mill = [2.5, 3.0], depth = 0.1 }`."""
     quantiles: Annotated[list[Annotated[float, Field(gt=0, lt=1)]], Field(min_length=1)] = [0.05, 0.25, 0.5, 0.75, 0.95]
     """Those of the latest forecast."""
+    correct: bool | None = None
+    """Whether to [learn from past forecasts](docs/reference/correction.md), for each station and lead, what to add to
+    the forecast and how wide its band must be. Default: true with the filter `auto`, and false with others."""
+    issued: float | datetime | None = None
+    """A model time or a date, from which the latest forecast's leads count, however long the gauges have been silent.
+    Default: the time of the last analysis."""
+
+    _issued = field_validator("issued", mode="before")(number_or_date)
 
     @field_validator("leads", "quantiles", mode="before")
     @classmethod

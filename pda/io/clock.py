@@ -1,7 +1,7 @@
 """The [time] table, and the link between dates and the model's own time."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import UTC, date, datetime, timedelta, timezone, tzinfo
 from difflib import get_close_matches
 from typing import Any
@@ -105,6 +105,20 @@ def microseconds(moment: datetime) -> int:
     return ((moment if moment.tzinfo else moment.replace(tzinfo=UTC)) - EPOCH) // timedelta(microseconds=1)
 
 
+def number_or_date(given: Any) -> Any:
+    """The validator of a key that takes a model time or a date."""
+    if isinstance(given, date):
+        return given if isinstance(given, datetime) else datetime(given.year, given.month, given.day)
+    if isinstance(given, str):
+        for parse in (float, datetime.fromisoformat):
+            try:
+                return parse(given.strip())
+            except ValueError:
+                continue
+        raise ValueError("it should be a number, or a date such as 2024-03-01T06:00:00Z")
+    return given
+
+
 class TimeSettings(Settings):
     """The [time] table. ``start`` and ``end`` are model times or dates; ``unit`` is the model's own."""
 
@@ -117,19 +131,7 @@ class TimeSettings(Settings):
     unit: str = "seconds"
     """The model's unit of time, for dates: milliseconds, seconds, minutes, hours or days."""
 
-    @field_validator("start", "end", mode="before")
-    @classmethod
-    def _number_or_date(cls, given: Any) -> Any:
-        if isinstance(given, date):
-            return given if isinstance(given, datetime) else datetime(given.year, given.month, given.day)
-        if isinstance(given, str):
-            for parse in (float, datetime.fromisoformat):
-                try:
-                    return parse(given.strip())
-                except ValueError:
-                    continue
-            raise ValueError("it should be a number, or a date such as 2024-03-01T06:00:00Z")
-        return given
+    _times = field_validator("start", "end", mode="before")(number_or_date)
 
     @field_validator("unit")
     @classmethod
@@ -147,6 +149,7 @@ class Clock:
     end: float | None = None
     origin: datetime | None = None
     unit: str = "seconds"
+    zone: tzinfo = field(default=UTC, compare=False)  # of a date in the settings that states none
 
     @classmethod
     def of(cls, time: TimeSettings, earliest: datetime | None = None, zone: tzinfo = UTC) -> "Clock":
@@ -164,7 +167,7 @@ class Clock:
         if end is not None and end < start:
             first = origin if isinstance(time.end, datetime) and not start else start
             raise InputError(f"{time.end} is before the start, {first}; give a later end.", "time.end")
-        return cls(start, end, origin, time.unit)
+        return cls(start, end, origin, time.unit, zone)
 
     @property
     def cf_units(self) -> str:
@@ -178,6 +181,14 @@ class Clock:
         if self.origin is None:
             return f"{time:g}"
         return f"{self.origin + timedelta(microseconds=time * MICROSECONDS[self.unit]):%Y-%m-%d %H:%M:%S} UTC"
+
+    def time_of(self, given: float | datetime, key: str) -> float:
+        """The model time that a key gives as a number or a date."""
+        if not isinstance(given, datetime):
+            return given
+        if self.origin is None:
+            raise InputError(f"{given} is a date, and the run has none. Give a number, or a date as time.start.", key)
+        return self.to_model_time(_in_utc(given, self.zone, key))
 
     def to_model_time(self, moment: datetime) -> float:
         """The model time of a moment. One with no zone is in UTC."""

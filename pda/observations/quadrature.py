@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import product
 
 import numpy as np
 
@@ -35,16 +36,25 @@ def begun(readings: Readings, time: Floats | float) -> Bools:
     return early & ((readings.fate <= Fate.WITHHELD.value) | rejected)
 
 
-def total_weights(readings: Readings) -> Floats:
-    return np.where(readings.statistic == Statistic.SUM.value, readings.span, 1.0)
+@dataclass(frozen=True)
+class Terms:
+    """How readings are made of values of h. A reading's weights sum to its ``totals``.
+
+    ``steps`` is the time that one value stands for, where its field is a mean or a sum over the model's step; else 0.
+    """
+
+    totals: Floats
+    steps: Floats
+
+    @staticmethod
+    def of(readings: Readings) -> "Terms":
+        """For fields whose values are those of an instant."""
+        return Terms(np.where(readings.statistic == Statistic.SUM.value, readings.span, 1.0), np.zeros(len(readings)))
 
 
 def rule(span: float, step: float | None) -> tuple[Floats, Floats]:
     """Nodes from 0 to 1, and weights that sum to 1: the trapezoidal rule on a given step, or else Simpson's."""
-    count = _INTERVALS if step is None else max(int(np.ceil(min(span / step, MAX_INTERVALS + 1) - 1e-6)), 1)
-    if count > MAX_INTERVALS:
-        message = f"{step:g} cuts a span of {span:g} into over {MAX_INTERVALS:,} steps. Lengthen it."
-        raise InputError(message, "observations.span_step")
+    count = _INTERVALS if step is None else _count(span, step)
     weights = np.ones(count + 1)
     weights[1:-1] = 2
     if step is None:
@@ -52,12 +62,27 @@ def rule(span: float, step: float | None) -> tuple[Floats, Floats]:
     return np.arange(count + 1) / count, weights / weights.sum()
 
 
-def stops(readings: Readings, closing: int, start: float, end: float, step: float | None) -> list[Stop]:
+def whole_steps(span: float, step: float) -> tuple[Floats, Floats]:
+    """The same for values that each stand for the step before them. The span may begin within the first."""
+    share = step / span
+    nodes = 1 - share * np.arange(_count(span, step))[::-1]
+    return nodes, np.diff(nodes, prepend=0)
+
+
+def _count(span: float, step: float) -> int:
+    count = max(int(np.ceil(min(span / step, MAX_INTERVALS + 1) - 1e-6)), 1)
+    if count > MAX_INTERVALS:
+        message = f"{step:g} cuts a span of {span:g} into over {MAX_INTERVALS:,} steps. Lengthen it."
+        raise InputError(message, "observations.span_step")
+    return count
+
+
+def stops(readings: Readings, terms: Terms, closing: int, start: float, end: float, step: float | None) -> list[Stop]:
     """The stops of one cycle, in order. The first ``closing`` readings end in it, and the others go on.
 
     A node at a cycle's edge belongs to the later cycle, unless it ends its reading.
     """
-    table, length = np.array([readings.time - start, readings.span, total_weights(readings)]), end - start
+    table, length = np.array([readings.time - start, readings.span, terms.totals, terms.steps]), end - start
     find = _kept_stops if len(readings) <= _FEW else _stops
     found = find(table.tobytes(), closing, length, float(slack(max(abs(start), abs(end)), 0)), step)
     return [Stop(end if stop.time == length else start + stop.time, stop.rows, stop.weights) for stop in found]
@@ -65,11 +90,11 @@ def stops(readings: Readings, closing: int, start: float, end: float, step: floa
 
 def _stops(table: bytes, closing: int, length: float, rounding: float, step: float | None) -> list[Stop]:
     """With times counted from the cycle's start, so that regular cycles have the same stops."""
-    ends, spans, totals = np.nan_to_num(np.frombuffer(table).reshape(3, -1))
+    ends, spans, totals, steps = np.nan_to_num(np.frombuffer(table).reshape(4, -1))
     events = []
-    for span in np.unique(spans).tolist():
-        rows = np.flatnonzero(spans == span)
-        nodes, weights = rule(span, step) if span else (np.ones(1), np.ones(1))
+    for span, own in product(np.unique(spans).tolist(), np.unique(steps).tolist()):
+        rows = np.flatnonzero((spans == span) & (steps == own))
+        nodes, weights = (whole_steps(span, own) if own else rule(span, step)) if span else (np.ones(1), np.ones(1))
         times, margin = ends[rows, None] - span * (1 - nodes), slack(0, span) + rounding
         which, node = np.nonzero((times >= -margin) & ((times < length - margin) | (rows < closing)[:, None]))
         events.append((times[which, node], rows[which], totals[rows[which]] * weights[node]))

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from math import prod
+from typing import Literal
 
 import numpy as np
 
@@ -21,6 +22,9 @@ class Field:
     one number. No analysis leaves a value outside ``lower`` and ``upper``. ``mask``, of the grid's shape, is
     False at cells that hold no state, such as walls. A model that spans several ranks gives ``part``: the
     slices of the grid's array that this rank holds. Each value belongs to the part of exactly one rank.
+
+    With ``over_step``, the value is not that of an instant, but the ``"mean"`` or the ``"sum"`` over the model's
+    ``time_step`` that has just ended. A reading over a span of time then adds up those steps.
     """
 
     name: str
@@ -31,6 +35,7 @@ class Field:
     upper: float | None = None
     mask: Bools | None = None
     part: tuple[slice, ...] | None = None
+    over_step: Literal["mean", "sum"] | None = None
 
     def __post_init__(self) -> None:
         if not re.fullmatch(r"[^\W\d]\w*", self.name) or self.name in ("weight", "member", "time"):
@@ -48,6 +53,8 @@ class Field:
             object.__setattr__(self, "mask", placed if self.mask is None else np.logical_and(self.mask, placed))
         if self.lower is not None and self.upper is not None and self.lower > self.upper:
             raise InputError(f"field {self.name!r}: lower ({self.lower}) is above upper ({self.upper}).")
+        if self.over_step not in (None, "mean", "sum"):
+            raise InputError(f'field {self.name!r}: over_step must be "mean" or "sum", not {self.over_step!r:.60}.')
         if self.part is not None and len(self.part) != len(self.shape):
             raise InputError(f"field {self.name!r}: part needs a slice for each axis of {self.shape}.")
 

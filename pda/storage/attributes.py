@@ -42,6 +42,18 @@ _LONG_NAMES = {
     "spread": "standard deviation of the forecast",
     "covered": "whether the reading lay in the forecast's 90% band",
     "persistence": "the same station's last reading when the forecast was made",
+    "open_loop": "mean prediction of the members that assimilate nothing",
+    "corrected": "whether the forecast had history enough to be corrected",
+    "raw_mean": "mean of the forecast before its correction",
+    "raw_spread": "standard deviation of the forecast before its correction",
+    "raw_crps": "continuous ranked probability score of the forecast before its correction",
+    "raw_covered": "whether the reading lay in the 90% band of the forecast before its correction",
+    "chance": "chance of being above the threshold, as it was forecast",
+    "station_corrected": "whether the forecast at a station had history enough to be corrected",
+    "station_raw_mean": "mean of the forecast at a station before its correction",
+    "station_raw_spread": "standard deviation of the forecast at a station before its correction",
+    "station_raw_quantile": "quantile of the forecast at a station before its correction",
+    "station_raw_chance": "chance that a station is above a threshold, before the correction",
     "quantile": "share of the members that lie below",
     "threshold": "value whose chance of being passed is given",
     "threshold_series": "position along series of the station that a threshold is for",
@@ -60,7 +72,9 @@ _PLACES: dict[str, dict[str, Any]] = {
 }
 _METHODS = {"mean": "mean", "spread": "standard_deviation"}
 _OF_A_FIELD = (*_METHODS, "quantile", "chance")
-_TIMES = {"time": "time", "reading_time": "time", "valid_time": "time", "issued": "forecast_reference_time"}
+_TIMES = dict.fromkeys(("time", "reading_time", "valid_time", "analysis_time"), "time") | {
+    "issued": "forecast_reference_time"
+}
 
 
 def field_of(name: str, facts: dict[str, Any], table: str) -> tuple[str, str] | None:

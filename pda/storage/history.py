@@ -24,8 +24,9 @@ from pda.storage.scattered import Boxes, Scattered, arriving
 from pda.storage.slabs import slabs
 
 Tables: TypeAlias = dict[str, dict[str, Floats]]
-TABLES = ("diagnostics", "forecast", "analysis", "smoothed", "truth", "observations", "forcing", "leads")
-LISTS = {"observations": "reading", "leads": "hindcast"}  # tables with any number of rows a cycle, and their dimensions
+TABLES = ("diagnostics", "forecast", "analysis", "smoothed", "truth", "observations", "forcing", "leads", "exceedances")
+#: Tables with any number of rows a cycle, and their dimensions.
+LISTS = {"observations": "reading", "leads": "hindcast", "exceedances": "exceedance"}
 _LARGE_ROW = 2**14  # values; larger rows are written one by one, and never copied
 _KEEPERS = {"forecast": 1, "analysis": 2}  # the group that keeps a table, if not the first
 

@@ -1,14 +1,17 @@
 """Which analyses forecasts start from, and how far each looks ahead."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
+from pda.abilities import Abilities
 from pda.engine.readings.sources import Source
 from pda.engine.settings import ForecastSettings
 from pda.numerics.arrays import Floats
 from pda.observations.quadrature import slack
 
+MOST_NAMELESS = 100  # places with no station; more are an image, which the maps show
 _MOST_VALID_TIMES = 60
 
 
@@ -16,11 +19,13 @@ _MOST_VALID_TIMES = 60
 class LeadPlan:
     """A reading at the time t is forecast from the last analysis at or before t − lead.
 
-    The latest forecast starts from the last analysis, and goes ``ahead`` by these lengths of time.
+    The latest forecast starts from the last analysis, is ``issued`` then or later, and goes ``ahead`` of that by these
+    lengths of time.
     """
 
     settings: ForecastSettings
     source: Source
+    issued: float
     ahead: Floats
 
     @staticmethod
@@ -29,6 +34,27 @@ class LeadPlan:
         count = int(min(max(leads) / min(leads), _MOST_VALID_TIMES + 1))
         between = min(leads) * np.arange(1, count + 1 if count <= _MOST_VALID_TIMES else 1)
         return np.union1d(leads, between[~np.isclose(between[:, None], leads, rtol=1e-9, atol=0).any(axis=1)])
+
+    @property
+    def lead_in(self) -> Floats:
+        """The times up to ``issued`` at which the latest forecast stops on its way from the last analysis."""
+        shortest, analysis = min(self.settings.leads), self.source.times[self.last_origin]
+        times = self.issued - shortest * np.arange(_MOST_VALID_TIMES)[::-1]
+        return times[times > analysis + slack(analysis, shortest)]
+
+    @property
+    def has_stations(self) -> bool:
+        """Whether the readings are of series that a correction can follow, and not an image's pixels."""
+        return bool(self.source.names.stations) or self.source.most <= MOST_NAMELESS
+
+    @cached_property
+    def most_thresholds(self) -> int:
+        """Of one reading: its station's and its variable's."""
+        return sum(sorted(map(len, self.settings.thresholds.values()))[-2:])
+
+    def corrects(self, abilities: Abilities) -> bool:
+        chosen = self.settings.correct
+        return abilities.corrects_forecasts and self.has_stations if chosen is None else chosen
 
     def starts_at(self, cycle: int) -> bool:
         origins = self.source.analysed

@@ -14,7 +14,9 @@ from pda.loading import load_object
 from pda.numerics.arrays import Floats, Ints
 from pda.observations.batch import Batch
 from pda.observations.covariance import Diagonal, ErrorCovariance
+from pda.observations.distributions import COUNTS
 from pda.observations.operators import PointOperator, heights, kinds, positions
+from pda.observations.quadrature import Terms
 from pda.observations.readings import Readings
 from pda.observations.settings import ObservationSettings
 from pda.parallel.communicator import Communicator
@@ -56,6 +58,9 @@ class Observer:
         self._simulator, self._settings, self._within = simulator, settings, within
         self.quality, self.batch_size, self.asynchronous = settings.quality, settings.batch_size, settings.asynchronous
         self.span_step = settings.span_step or simulator.description.time_step
+        self._model_step = simulator.description.time_step or settings.span_step
+        self._over_step = [field for field in simulator.observable.values() if field.over_step]
+        self.has_steps = bool(self._over_step)
         self.distributions, self.is_correlated = settings.distributions, settings.correlation is not None
         self.is_gaussian = self.distributions.names == {"gaussian"}
         self.can_repeat = simulator.can_copy
@@ -105,6 +110,42 @@ class Observer:
             *places.kinds,
             operator.picked if operator and picks else None,
         )
+
+    def terms(self, readings: Readings) -> Terms:
+        """A field that is a sum over the model's step is that step's length times a mean."""
+        terms = Terms.of(readings)
+        if not (self._over_step and readings.has("span")):
+            return terms
+        codes, names = kinds(readings, self._simulator.own)
+        for stepped in (each for each in self._over_step if each.name in names):
+            rows = (codes == names.index(stepped.name)) & np.isfinite(readings.span)
+            if self._model_step is not None:
+                terms.steps[rows] = self._model_step
+                terms.totals[rows] /= self._model_step if stepped.over_step == "sum" else 1
+            elif rows.any():
+                raise InputError(
+                    f"{stepped.name!r} is a {stepped.over_step} over the model's step, whose length is not known. "
+                    "Give the model an attribute time_step, or set this to it.",
+                    "observations.span_step",
+                )
+        return terms
+
+    def bounds(self, readings: Readings) -> Floats:
+        """(m, 2): the least and the most that each reading's true value can be, as far as that is declared."""
+        codes, names = kinds(readings, self._simulator.own)
+        limits, function = np.tile([-np.inf, np.inf], (len(names) + 1, 1)), self._settings.function
+        for code, name in enumerate(names) if function == "identity" and not self._simulator.observes else ():
+            if read := self._simulator.observable.get(name):
+                lower, upper = read.lower, read.upper
+                limits[code] = -np.inf if lower is None else lower, np.inf if upper is None else upper
+        if function in ("square", "exp"):
+            limits[:, 0] = 0.0
+        found = limits[codes] * self.terms(readings).totals[:, None] if readings.has("span") else limits[codes]
+        if not self.is_gaussian:
+            for chosen, least in ((COUNTS, 0.0), (("lognormal",), -self.distributions.log_offset)):
+                rows = self.distributions.rows(readings, *chosen)
+                found[rows, 0] = np.maximum(found[rows, 0], least)
+        return found
 
     def sites(self, batch: Batch) -> Points | None:
         """The batch's places as a grid, on which distances are as in the model; None unless all have a place."""

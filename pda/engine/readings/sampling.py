@@ -16,7 +16,7 @@ from pda.engine.readings.whole_steps import check_stops
 from pda.filters.base import Step
 from pda.numerics.arrays import Floats, Ints
 from pda.observations.batch import Batch
-from pda.observations.quadrature import begun, slack, stops, total_weights
+from pda.observations.quadrature import begun, slack, stops
 from pda.observations.readings import Readings
 from pda.observations.schedule import is_live
 from pda.parallel.communicator import Communicator
@@ -75,6 +75,10 @@ class Sampler:
         rows = _NO_ROWS
         if self._asynchronous or later or readings.has("span"):
             timed = begun(readings, np.inf)
+            if self.observer.has_steps and timed.any():  # a mean over the last step is the field's own value
+                terms = self.observer.terms(readings)
+                is_value = (terms.steps == readings.span) & (terms.totals == 1) & (readings.time == step.end)
+                timed &= ~is_value | begun(readings, step.start)
             if self._asynchronous:
                 timed |= is_live(readings) & (readings.time < step.end - slack(step.end, step.end - step.start))
             rows = np.flatnonzero(timed)
@@ -123,7 +127,8 @@ class Route:
             sums[:, begun(table, step.start)] = carried
         times, doubts = [step.start], not sampler.trusts_stops and table.has("span")
         before = ensemble.row(0).copy() if doubts else None
-        for stop in stops(table, len(self.rows), step.start, step.end, sampler.span_step):
+        terms = sampler.observer.terms(table)
+        for stop in stops(table, terms, len(self.rows), step.start, step.end, sampler.span_step):
             if stop.time > times[-1]:
                 yield _leg(step, times[-1], stop.time, len(times) - 1)
                 times.append(stop.time)
@@ -140,7 +145,7 @@ class Route:
         sampler, ensemble, readings, rows, later = self.sampler, self.ensemble, self.readings, self.rows, self.later
         sums, within, augmentation = ensemble.attached.pop(_SUMS), ensemble.within, {}
         scales, columns = np.ones(len(readings)), np.full(len(readings), -1)
-        scales[rows], columns[rows] = total_weights(readings)[rows], np.arange(len(rows))
+        scales[rows], columns[rows] = sampler.observer.terms(readings).totals[rows], np.arange(len(rows))
         if len(rows):
             at_end = sampler.observer.batch(readings, rows, correlated=False)
             of_the_end = to_first(scales[rows] * at_end.predict(ensemble).local, within)

@@ -109,7 +109,8 @@ class TwinSource:
         table = Readings.join([readings[closing], self._begun(moment)])
         sums, now = np.zeros(len(table)), start
         sums[begun(table, start)] = step.memory.get(_OPEN, ())
-        for leg, stop in enumerate(stops(table, len(closing), start, end, self._observer.span_step)):
+        terms = self._observer.terms(table)
+        for leg, stop in enumerate(stops(table, terms, len(closing), start, end, self._observer.span_step)):
             if stop.time > now:
                 self._update(step, moment, f"leg {leg}/", (now, now := stop.time))
             batch = self._observer.batch(table, stop.rows, correlated=False)

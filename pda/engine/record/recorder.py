@@ -139,7 +139,13 @@ class Recorder:
             self.history.add("diagnostics", row, 1000 + getattr(row.get("weight"), "nbytes", 0))
 
     def add_readings(
-        self, cycle: int, readings: Readings, live: Ints, scores: Floats, errors: Floats | None = None
+        self,
+        cycle: int,
+        readings: Readings,
+        live: Ints,
+        scores: Floats,
+        errors: Floats | None = None,
+        open_loop: Floats | None = None,
     ) -> None:
         """``scores`` has a row for each of SCORES. It and the learnt ``errors`` have the ``live`` readings' columns."""
         if not ("observations" in self.history.keeps and self._settings.readings and len(readings)):
@@ -155,6 +161,8 @@ class Recorder:
         if errors is not None:
             row["learnt_error"] = readings.error.copy()
             row["learnt_error"][live] = errors
+        if open_loop is not None:
+            row["open_loop"] = open_loop
         self.history.add("observations", row, 140 * len(readings) + 2000)
 
     def add_forcing(self, cycle: int, start: float, end: float) -> None:
@@ -164,9 +172,10 @@ class Recorder:
                 row.update(zip((f"{name}_measured", f"{name}_mean", f"{name}_spread"), values, strict=True))
             self.history.add("forcing", row)
 
-    def add_leads(self, rows: dict[str, Any] | None) -> None:
-        if rows and self._settings.readings and "leads" in self.history.keeps:
-            self.history.add("leads", rows, 100 * len(rows["lead"]) + 2000)
+    def add_leads(self, tables: dict[str, dict[str, Any]]) -> None:
+        for table, rows in tables.items():
+            if self._settings.readings and table in self.history.keeps:
+                self.history.add(table, rows, 8 * len(rows) * len(rows["lead"]) + 2000)
 
     def header(self) -> Header:
         setup, names = self._setup, self._setup.source.names
