@@ -1,7 +1,8 @@
 """The LETKF of pda.analyze beside a textbook one that decomposes a matrix for each column, on the same problems.
 
-The baseline is baselines/letkf_by_column.py beside the data folder. It took 1.25 times the time of PDAF, so the ratios
-to PDAF here come through it. Times are of one core's CPU, the least of several, and include the search for readings.
+The baseline is drivers/common/textbook.py. A full study takes baselines/letkf_by_column.py in its place, if that lies
+beside the data folder: it took 1.25 times the time of PDAF, so ratios to PDAF come through it. Times are of one core's
+CPU, the least of several, and include the search for readings.
 """
 
 import runpy
@@ -13,14 +14,14 @@ from typing import Any, NamedTuple
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
-from common import Study  # isort: skip
+from common import DATA, Study, textbook  # isort: skip
 
 import numpy as np
 
 import pda
 
 HALF_WIDTH = 9.5
-BASELINE_OVER_PDAF = 1.25
+YARDSTICK, YARDSTICK_OVER_PDAF = DATA.parent / "baselines" / "letkf_by_column.py", 1.25
 
 
 class Case(NamedTuple):
@@ -87,14 +88,17 @@ def race(baseline: dict[str, Any], case: Case, seed: int, repeats: int) -> dict[
     problem = baseline["problem"](case.side, case.levels, case.members, case.error, seed)
     seconds, found = timed(lambda: ours(case, *problem), repeats + 1)  # the first loads the compiled code
     other, expected = timed(lambda: theirs(baseline, case, *problem), 1 if case.vertical else repeats)
-    ratio, difference = other / seconds / (1 if case.vertical else BASELINE_OVER_PDAF), np.abs(found - expected).max()
-    verdict = case.goal and case.must and ("goal" if ratio >= case.goal else "met" if ratio >= case.must else "MISSED")
+    beside_pdaf = baseline is not vars(textbook) and not case.vertical
+    ratio, difference = other / seconds / (YARDSTICK_OVER_PDAF if beside_pdaf else 1), np.abs(found - expected).max()
+    verdict = None
+    if case.goal and case.must and (beside_pdaf or case.vertical):
+        verdict = "goal" if ratio >= case.goal else "met" if ratio >= case.must else "MISSED"
     return {
         "work": str(case),
         "µs a column": 1e6 * seconds / case.side**2,
         "the baseline's": 1e6 * other / case.side**2,
         "difference": difference,
-        "beside": "the baseline" if case.vertical else "PDAF",
+        "beside": "PDAF" if beside_pdaf else "the baseline",
         "times as fast": ratio,
         "must": case.must,
         "goal": case.goal,
@@ -103,7 +107,8 @@ def race(baseline: dict[str, Any], case: Case, seed: int, repeats: int) -> dict[
 
 
 def main(study: Study) -> None:
-    baseline, results = runpy.run_path(str(study.data("../baselines/letkf_by_column.py"))), {}
+    baseline = runpy.run_path(str(YARDSTICK)) if YARDSTICK.exists() and not study.quick else vars(textbook)
+    results = {}
     for name, title, cases in (("rows", "One LETKF analysis", ROWS), ("sweep", "By the number of members", SWEEP)):
         cases = [case._replace(side=12) for case in cases] if study.quick else cases
         found = results[name] = study.map(lambda case: race(baseline, case, study.seed, 1 if study.quick else 3), cases)

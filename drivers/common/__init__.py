@@ -20,6 +20,7 @@ prepare_process()
 from pda.errors import InputError  # noqa: E402
 from pda.numerics.arrays import Bools as Bools  # noqa: E402
 from pda.numerics.arrays import Floats as Floats  # noqa: E402
+from pda.numerics.arrays import Ints as Ints  # noqa: E402
 from pda.parallel.communicator import Communicator, describe, mpi  # noqa: E402
 
 ROOT = Path(__file__).resolve().parents[2]
