@@ -18,7 +18,7 @@ dependencies:
   - cf-units>=3.3
   - openpyxl>=3.1.2
   - defusedxml>=0.7.1
-  - numba>=0.62
+  - numba>=0.62,<0.69
   - llvmlite>=0.45
   - pydantic>=2.11
   - rich>=13

@@ -45,7 +45,7 @@ PY
 make_lowest() {
     "$python" -m venv "$prefix"
     # shellcheck disable=SC2046
-    "$prefix/bin/python" -m pip install -q --no-compile --only-binary :all: $(lowest_versions | sed 's/>=/==/') "${testing[@]}"
+    "$prefix/bin/python" -m pip install -q --no-compile --only-binary :all: $(lowest_versions | sed 's/>=/==/; s/,<.*//') "${testing[@]}"
 }
 
 make_conda() {

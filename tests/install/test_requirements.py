@@ -28,13 +28,17 @@ def plain_name(requirement):
 
 
 def test_every_library_that_pda_imports_is_stated_with_its_lowest_version():
-    assert all(re.fullmatch(r"[\w-]+>=[\d.]+", each) for each in REQUIRED + EXTRAS["geo"] + EXTRAS["mpich"])
+    assert all(re.fullmatch(r"[\w-]+>=[\d.]+(,<[\d.]+)?", each) for each in REQUIRED + EXTRAS["geo"] + EXTRAS["mpich"])
     stated = set(map(plain_name, REQUIRED + EXTRAS["geo"] + EXTRAS["petsc"]))
     sources = [path for path in (ROOT / "pda").rglob("*.py") if ROOT / "pda" / "examples" not in path.parents]
     modules = {name.partition(".")[0] for path in sources for name in imported(path)}
     providers = packages_distributions()
     for module in modules - {"pda", *sys.stdlib_module_names}:
         assert stated & set(map(plain_name, providers.get(module, [module]))), module
+
+
+def test_numba_is_bounded_from_above_since_its_internals_are_used():
+    assert [each for each in REQUIRED if re.fullmatch(r"numba>=[\d.]+,<[\d.]+", each)]
 
 
 def test_the_conda_file_states_the_same_versions():
