@@ -9,7 +9,7 @@ sys.path.insert(0, str(Path(__file__).parent / "site"))
 
 project = "pda"
 release = pda.__version__
-extensions = ["myst_parser", "sphinx.ext.autodoc", "contents", "mathml"]
+extensions = ["myst_parser", "sphinx.ext.autodoc", "contents", "interface", "mathml"]
 
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 4
@@ -17,7 +17,7 @@ highlight_language = "none"
 smartquotes = False
 
 autodoc_member_order = "bysource"
-autodoc_default_options = {"members": True, "exclude-members": "model_config"}
+autodoc_default_options = {"members": True}
 autodoc_preserve_defaults = True
 python_maximum_signature_line_length = 100
 python_use_unqualified_type_names = True
