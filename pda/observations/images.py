@@ -10,7 +10,7 @@ import numpy as np
 from pydantic import PositiveFloat, PositiveInt, field_validator
 
 from pda.errors import InputError, suggest
-from pda.io.clock import Clock, TimeSettings
+from pda.io.clock import Clock, number_or_date
 from pda.io.quantity import markers_in, warn_of_markers
 from pda.numerics.arrays import Floats
 from pda.observations.readings import Fate, Readings
@@ -42,7 +42,7 @@ class ImageSettings(Settings):
     @field_validator("time", mode="before")
     @classmethod
     def _number_or_date(cls, given: Any) -> Any:
-        return TimeSettings._number_or_date(given) if isinstance(given, str | date) else given
+        return number_or_date(given) if isinstance(given, str | date) else given
 
 
 def read_images(entries: list[ImageSettings], fields: dict[str, Field], clock: Clock) -> Readings:
