@@ -6,6 +6,7 @@ S / L. Of intervals with one start, as a forecast's accumulations have, each giv
     rate = (S[i] − S[i−1]) / (end[i] − end[i−1])
 """
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from datetime import UTC, tzinfo
@@ -98,6 +99,9 @@ def timing_of(records: Records, settings: ForcingSettings, source: Source, doubt
     stated = starts is not None
     if starts is None and (stamp or total):
         starts, ends = _between_rows(records, stamp or "start", source)
+        if stamp and not settings.stamp:
+            kind = "accumulated" if span.method == "sum" else f"a {span.method}"
+            source.note(f"each value is of the interval that ends at its time, being {kind} up to then.")
         if total and not stamp:
             doubt('has no bounds, so each total was taken to start at its time. If it ends then, set stamp = "end".')
     elif starts is None:
@@ -155,8 +159,8 @@ def _statistic(records: Records, settings: ForcingSettings, source: Source, doub
 
 def _is_amount(quantity: Quantity) -> bool:
     names = f"{quantity.standard_name} {quantity.what.rpartition(': ')[2]}".lower()
-    flux = any(word in names for word in ("precip", "rain", "prcp", "snowfall", "evap", "runoff", "accum", "cumul"))
-    return flux and bool(quantity.units) and not is_rate(quantity.units)
+    flux = re.search(r"precip|(?<![a-z])rain|prcp|snowfall|evap|runoff|cumul", names)
+    return bool(flux) and bool(quantity.units) and not is_rate(quantity.units)
 
 
 def _restarts(records: Records, settings: ForcingSettings, source: Source) -> Floats:
@@ -242,7 +246,8 @@ def _beyond(times: Floats, dated: bool, zone: tzinfo = UTC) -> float:
         walls = [each.replace(tzinfo=None) for each in moments]
         months = (walls[-1].year - walls[-2].year) * 12 + walls[-1].month - walls[-2].month
         days = relativedelta(days=(walls[-1] - walls[-2]).days)
-        for step in (relativedelta(months=months), relativedelta(months=months, day=31), days):
+        monthly = [relativedelta(months=months, day=31), relativedelta(months=months)]  # from end to end, or any day
+        for step in [*monthly * bool(months), days]:
             if all(earlier + step == later for earlier, later in zip(walls, walls[1:], strict=False)):
                 return float(microseconds((walls[-1] + step).replace(tzinfo=zone)))
     return float(2 * times[-1] - times[-2])

@@ -204,7 +204,7 @@ def _line_between(given: Quantity, wanted: Quantity, time_unit: str) -> tuple[fl
 
 def markers_in(values: Floats) -> dict[float, int]:
     """How many of the values are each of the ``USUAL_MARKERS`` that occurs."""
-    found = values[_is_among(values, USUAL_MARKERS)]
+    found = values[(values <= -999) | (values >= 9.99e8)]  # all of them lie there, and few values do
     counts = {marker: int(np.count_nonzero(_is_among(found, (marker,)))) for marker in USUAL_MARKERS if len(found)}
     return {marker: count for marker, count in counts.items() if count}
 
