@@ -5,6 +5,7 @@ So a text has several readings, the likeliest first, and two texts are compared 
 """
 
 import re
+import unicodedata
 from functools import lru_cache
 from typing import Any
 
@@ -12,10 +13,10 @@ _LONGEST = 100  # letters; a longer text is a description
 _WORDS = {
     word: meant
     for meant, words in {
-        "degC": "c,°c,ºc,° c,oc,degc,deg c,deg. c,deg_c,degree c,degrees c,degree celsius,degrees celsius,centigrade",
-        "degF": "f,°f,ºf,° f,degf,deg f,deg. f,deg_f,degree f,degrees f,degree fahrenheit,degrees fahrenheit",
+        "degC": "c,°c,° c,oc,degc,deg c,deg. c,deg_c,degree c,degrees c,degree celsius,degrees celsius,centigrade",
+        "degF": "f,°f,° f,degf,deg f,deg. f,deg_f,degree f,degrees f,degree fahrenheit,degrees fahrenheit",
         "K": "k,°k,degk,deg k,degree kelvin,degrees kelvin",
-        "degree": "deg,°,º,degt,deg true,degree true,degrees true",
+        "degree": "deg,°,degt,deg true,degree true,degrees true",
         "Pa": "pa",
         "hPa": "hpa",
         "kPa": "kpa",
@@ -44,7 +45,11 @@ _DATUM = re.compile(
 _SUBSTANCE = re.compile(r"(?<=[gl])[ -]?(?:N|C|P|S|Si|O2|CO2|NO3|Chl)\b| as \w+$")
 _TIME = r"(s|secs?|seconds?|min|minutes?|h|hr|hours?|d|days?|months?|a|yr|years?)"
 _PER_TIME = re.compile(rf"(?i)(/ ?|\bper ){_TIME}\b|\b{_TIME}(\*\*|\^)?-1")
-_RAISED = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻−μ", "0123456789--u")
+
+
+def _plain(text: str) -> str:
+    """With m3 for m³, °C for ℃, and so on. The ordinal sign often stands for a degree's."""
+    return unicodedata.normalize("NFKC", text.replace("º", "°")).replace("−", "-").replace("μ", "u")
 
 
 def is_stated(units: str) -> bool:
@@ -58,14 +63,14 @@ def is_known(units: str) -> bool:
 
 def is_rate(units: str) -> bool:
     """Whether the text names a unit per time, as mm/day and kg m-2 s-1 do."""
-    return bool(_PER_TIME.search(units.translate(_RAISED)))
+    return bool(_PER_TIME.search(_plain(units)))
 
 
 @lru_cache(maxsize=1024)
 def _readings(text: str) -> tuple[Any, ...]:
     import cf_units
 
-    text = " ".join(text.translate(_RAISED).split())
+    text = " ".join(_plain(text).split()).removesuffix(".")
     if len(text) > _LONGEST or not is_stated(text) or text.lower() in _AMBIGUOUS or "\0" in text:
         return ()
     text = text if text.lower() in _WORDS else _DATUM.sub("", text)

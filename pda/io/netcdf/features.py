@@ -45,7 +45,7 @@ class Features:
     def column(self, variable: Variable, values: Any) -> Column:
         """A variable's ``values``, with NaN for the last records of an unlimited dimension if it lacks them."""
         dims = self.dims(variable)
-        room = [(0, self.sizes[dim] - size) for dim, size in zip(dims, values.shape, strict=True)]
+        room = [(0, self.sizes.get(dim, size) - size) for dim, size in zip(dims, values.shape, strict=True)]
         return Column(dims, np.pad(values, room, constant_values=np.nan) if np.any(room) else values)
 
     def _link(self, link: Variable) -> tuple[str, str, Ints]:

@@ -76,7 +76,7 @@ def fold(name: str) -> str:
 @lru_cache(maxsize=2**17)
 def split_unit(heading: str) -> tuple[str, str]:
     """("depth", "m") of "depth (m)" or "depth [m]"."""
-    match = re.fullmatch(r"(.*?) ?[(\[]([^()\[\]]*)[)\]]", heading.strip()[:200])
+    match = re.fullmatch(r"(.*?) ?[(\[（［]([^()\[\]（）［］]*)[)\]）］]", heading.strip()[:200])
     return (match[1].strip(), match[2].strip()) if match else (heading.strip(), "")
 
 

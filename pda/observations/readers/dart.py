@@ -9,6 +9,8 @@ import numpy as np
 
 from pda.errors import InputError
 from pda.io.clock import microseconds
+from pda.io.projections import DEGREES
+from pda.io.quantity import Place
 from pda.io.tables.table import Codes
 from pda.numerics.arrays import Floats
 from pda.observations.readers.source import Found, Source
@@ -62,6 +64,7 @@ def read_dart(text: str, source: Source) -> Found:
         places |= _vertical(np.where(keep & (kind >= 0), z, nan), z_kind, lines, source)
     readings = Readings.of(len(time), time=time, value=value, error=error, line=lines, variables=tuple(names), **places)
     if _ON_A_SPHERE.search(blocks[0]):
+        readings = readings.at(Place(DEGREES, "degree"))
         source.note(
             "positions are longitude (0 to 360) and latitude" + ("." if "z" in places else "; heights were not read.")
         )

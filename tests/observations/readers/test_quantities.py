@@ -23,6 +23,7 @@ def level(values, **attributes):
     ("text", "keys"),
     [
         ("time,Value (cm),Error (cm)\n1,120,5\n", {}),
+        ("time,value（cm）,error（cm）\n1,120,5\n", {}),
         ("time,value [ft],error [mm]\n1,3.937007874015748,50\n", {}),
         ("time,value,error\nh,cm,cm\n1,120,5\n", {}),
         ("time,value,error (cm)\n1,1.2,5\n", {}),
