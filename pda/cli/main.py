@@ -62,6 +62,8 @@ def _dispatch(argv: list[str]) -> int:
     if argv[0] not in COMMANDS:
         hint = f"Try `pda run {argv[0]}`." if argv[0].endswith(".toml") else suggest(argv[0], COMMANDS)
         raise InputError(f"{argv[0]!r} is not a command. {hint}")
+    if sys.platform == "win32":
+        raise InputError("the commands need POSIX signals and locks, which Windows lacks. Run them under WSL.")
     return import_module(f"pda.cli.{argv[0].replace('-', '_')}").main(argv[1:])
 
 

@@ -1,7 +1,8 @@
 """How much memory a run will need, and whether its nodes have that much."""
 
 import os
-import resource
+import sys
+from math import inf
 from pathlib import Path
 
 from pda.errors import InputError
@@ -24,7 +25,7 @@ def bytes_per_rank(problem: Problem, workspace: float, copies: int = 1) -> float
 
 def node_memory() -> float:
     """The memory that this node has for the job: the least of the machine's, its cgroup's and SLURM's."""
-    limits = [float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))]
+    limits = [_installed()]
     if (granted := os.environ.get("SLURM_MEM_PER_NODE", "")).isdigit() and int(granted):
         limits.append(int(granted) * 2.0**20)
     try:
@@ -40,13 +41,29 @@ def node_memory() -> float:
     return min(limits)
 
 
+def _installed() -> float:
+    if sys.platform == "win32":
+        import psutil
+
+        return float(psutil.virtual_memory().total)
+    return float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+
+
+def _address_space() -> float:
+    """What a process may have, as `ulimit -v` sets it. Windows has no such limit."""
+    try:
+        import resource
+    except ImportError:
+        return inf
+    limit = resource.getrlimit(resource.RLIMIT_AS)[0]
+    return inf if limit == resource.RLIM_INFINITY else limit
+
+
 def check_fits(needed: float, world: Communicator) -> None:
     """Refuse, on all ranks, a run whose arrays alone are more than some node or process may have."""
     with world.split(None) as node:
         neighbours = node.size
-    arrays, available = needed - _INTERPRETER, node_memory() / neighbours
-    if (address_space := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
-        available = min(available, address_space)
+    arrays, available = needed - _INTERPRETER, min(node_memory() / neighbours, _address_space())
     with world.together():
         if arrays > available:
             raise InputError(

@@ -58,8 +58,8 @@ def _read(settings: ForcingSettings, source: Source, values: bool) -> "tuple[Rec
 
         if read := read_along_time(settings, source, values):
             return read
-    if settings.correlation_length:
-        raise InputError(f"{source.path} holds no maps, so this does not apply.", "observations.correlation_length")
+    for key in settings.keys_of_maps:
+        raise InputError(f"{source.path} holds no maps, so this does not apply.", f"observations.{key}")
     if isinstance(column, str):
         named: dict[str, Any] = {"variables": {column: column}}
         if settings.format == "noaa":

@@ -3,7 +3,7 @@
 import zlib
 from collections import Counter
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -11,10 +11,13 @@ from pda.errors import InputError
 from pda.forcing.angles import Circle
 from pda.forcing.intervals import Terms
 from pda.forcing.settings import ForcingSettings
-from pda.io.netcdf.variables import Variable
+from pda.io.netcdf.variables import Variable, Variables
 from pda.io.quantity import Conversion, Quantity, markers_in, warn_of_markers
 from pda.numerics.arrays import Bools, Floats, Ints
 from pda.observations.readers.netcdf_picking import opened
+
+if TYPE_CHECKING:
+    from pda.state.cf import Placed
 
 _KEPT_BYTES = 2**27
 
@@ -22,6 +25,18 @@ _KEPT_BYTES = 2**27
 def as_given(values: Floats, settings: ForcingSettings) -> Floats:
     """With the user's own `scale` and `offset`."""
     return values * settings.scale + settings.offset
+
+
+def placed_at(variables: Variables, name: str, picked: dict[str, int], settings: ForcingSettings) -> "Placed":
+    from pda.state.cf import place_maps
+
+    named = settings.columns.model_dump(include={"x", "y", "z"})
+    placed = place_maps(variables, name, picked, **named, table="observations.columns", crs=settings.crs)
+    if named["z"] and placed.vertical != named["z"]:
+        raise InputError(f"{named['z']!r} does not lie along the levels of {name!r}.", "observations.columns.z")
+    if settings.crs and all(each.grid and each.grid.crs != settings.crs for each in (placed, *placed.others)):
+        raise InputError(f"{variables.path} has true longitudes and latitudes; remove this.", "observations.crs")
+    return placed
 
 
 @dataclass(eq=False)
@@ -93,6 +108,15 @@ class Frames:
             self._kept[series, row] = np.where(np.asarray(self.live), values, np.nan)
         return self._kept[series, row]
 
+    def placed_in(self, series: int, row: int) -> "Placed":
+        """Where one map lies, if the maps move. The mean of all series lies as the first does."""
+        with opened(self.settings) as (variables, _):
+            picked = self._picked(series % self.count, self.terms.record[row])
+            return placed_at(variables, self.name, picked, self.settings)
+
+    def _picked(self, series: int, record: int) -> dict[str, int]:
+        return {self.time: int(self._order[record])} | ({self.member: series} if self.member else {})
+
     def _row(self, variable: Variable, series: int, row: int) -> Floats:
         terms = self.terms
         values = terms.weight[row] * self._checked(variable, series, terms.record[row])
@@ -107,5 +131,4 @@ class Frames:
         return values
 
     def _read(self, variable: Variable, series: int, record: int) -> Floats:
-        picked = {self.time: int(self._order[record])} | ({self.member: series} if self.member else {})
-        return self.quantity.known(np.ravel(self.placed.read(variable, picked)))
+        return self.quantity.known(np.ravel(self.placed.read(variable, self._picked(series, record))))

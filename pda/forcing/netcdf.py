@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pda.errors import InputError
-from pda.forcing.frames import Frames, as_given
+from pda.forcing.frames import Frames, as_given, placed_at
 from pda.forcing.intervals import Records
 from pda.forcing.rows import circle_of
 from pda.forcing.settings import ForcingSettings
@@ -53,8 +53,8 @@ def read_along_time(settings: ForcingSettings, source: Source, values: bool) -> 
                 return None
             frames = _frames(variables, name, quantity, sizes, where, settings, source)
             read = frames.survey(variable, order) if values else np.empty((0, len(times)))
-        elif settings.correlation_length:
-            raise InputError(f"{variable.what} is no map, so this does not apply.", "observations.correlation_length")
+        elif keys := settings.keys_of_maps:
+            raise InputError(f"{variable.what} is no map, so this does not apply.", f"observations.{keys[0]}")
         else:
             read = quantity.known(_series(Features(variables), name, axis_name, sizes, where, source))[:, order]
             warn_of_markers(markers_in(read) if values else {}, variable.what)
@@ -87,10 +87,8 @@ def _frames(
     settings: ForcingSettings,
     source: Source,
 ) -> Frames:
-    from pda.state.cf import Placer
-
     variable, (member, time) = variables[name], sizes
-    placed = Placer(variables, table="observations").place(name, {dim: 0 for dim in sizes if dim})
+    placed = placed_at(variables, name, {dim: 0 for dim in sizes if dim}, settings)
     if other := sorted(set(variable.long_dims) - set(sizes) if placed.grid is None else placed.further):
         raise InputError(
             f"{variable.what} also varies along {listed(other)}, with no coordinates in space. Pick one with where = "

@@ -4,6 +4,7 @@ from typing import Literal, Self
 
 from pydantic import NonNegativeFloat, PositiveFloat, model_validator
 
+from pda.io.projections import Crs
 from pda.io.quantity import Stamp
 from pda.io.tables.spelling import SpeltFile
 from pda.settings import Settings
@@ -24,6 +25,12 @@ class ForcingColumns(Settings):
     """The member of a weather ensemble."""
     unit: str | None = None
     """The unit of the row's value."""
+    x: str | None = None
+    """The variable of a map's x or longitude. Default: by its attributes and its name."""
+    y: str | None = None
+    """The same for y."""
+    z: str | None = None
+    """The same for its levels. It may be a sum, such as WRF's `"P+PB"`."""
 
 
 class ForcingSettings(SpeltFile):
@@ -34,6 +41,9 @@ class ForcingSettings(SpeltFile):
     member](docs/how-to/forcing.md#a-series-for-each-member). Default: the only one."""
     columns: ForcingColumns = ForcingColumns.model_construct()
     """The file's headings, where they are not these names themselves."""
+    crs: Crs | None = None
+    """The [projection](docs/reference/netcdf.md#projections) of maps, such as `"EPSG:32632"`. Default: that of their
+    `grid_mapping`."""
     station: str | None = None
     """Which one to read, of a file with several."""
     units: str | None = None
@@ -69,6 +79,13 @@ class ForcingSettings(SpeltFile):
     correlation_length: PositiveFloat | None = None
     """Those a distance d apart have exp(−d² / 2 `correlation_length`²). In metres on a sphere. Default: the whole
     map."""
+
+    @property
+    def keys_of_maps(self) -> list[str]:
+        """Those that are set, and mean nothing for a series."""
+        places = {f"columns.{axis}": name for axis, name in self.columns.model_dump(include={"x", "y", "z"}).items()}
+        given = {"correlation_length": self.correlation_length, "crs": self.crs, **places}
+        return [key for key, value in given.items() if value]
 
     @model_validator(mode="after")
     def _perturbed(self) -> Self:

@@ -33,10 +33,11 @@ class MapSource:
     live: Bools | None
     _told: set[str] = field(default_factory=set)
 
-    def stencil(self, field: Field) -> Stencil:
+    def stencil(self, field: Field, otherwise: Stencil | None = None) -> Stencil:
         """Cells and weights, in the shape of this rank's part of the field, and then corners.
 
-        They are by the first of the maps' kinds of coordinates that suits the field's grid, and covers it.
+        They are by the first of the maps' kinds of coordinates that suits the field's grid, and covers it. Cells that
+        it does not cover are refused, unless there is a stencil to take ``otherwise``.
         """
         grid, own = field.grid, self.placed.grid
         if own is None or grid is None or grid.ndim < own.ndim or (own.z is not None and grid.z is None):
@@ -45,14 +46,16 @@ class MapSource:
         views = {id(view.grid): view for view in (self.placed, *self.placed.others)}
         for maps in _suited([view.grid for view in views.values() if view.grid], grid):
             try:
-                cells, weights = self._stencil_by(maps, views[id(maps)].numbers_in(self.placed), field, grid)
+                cells, weights = self._stencil_by(maps, views[id(maps)].numbers_in(self.placed), field, grid, otherwise)
             except InputError as refusal:
                 refusals.append(refusal)
             else:
                 return cells.reshape(*field.local_shape, -1), weights.reshape(*field.local_shape, -1)
         raise refusals[0]
 
-    def _stencil_by(self, maps: Geometry, numbers: Ints, field: Field, grid: Geometry) -> Stencil:
+    def _stencil_by(
+        self, maps: Geometry, numbers: Ints, field: Field, grid: Geometry, otherwise: Stencil | None
+    ) -> Stencil:
         """``numbers`` say where each value of ``maps`` is in a frame."""
         live = None if self.live is None else self.live[numbers]
         flat = field.to_whole(np.arange(prod(field.local_shape)))
@@ -65,7 +68,12 @@ class MapSource:
         cells, weights = maps.stencil(places, z, live)
         weights, note = np.where(np.reshape(reached, (-1, 1)), weights, 0.0), move.note or taken_as_given(file, model)
         bare = ~weights.any(axis=1) & (True if field.mask is None else np.ravel(field.mask)[flat])
-        if bare.any():
+        cells = numbers[cells]
+        if otherwise is not None and not bare.all():
+            cells[bare], weights[bare] = (each.reshape(cells.shape)[bare] for each in otherwise)
+            if bare.any():
+                self._tell(f"{self.path} moves off some of the model's cells, which read it as it lay at first.", True)
+        elif bare.any():
             place = ", ".join(f"{each:g}" for each in given[np.argmax(bare)])
             height = f" at z = {grid.heights(flat)[np.argmax(bare)]:g}" if z is not None else ""
             raise self._refusal(
@@ -73,7 +81,7 @@ class MapSource:
                 f"Give maps that cover the model's grid. {note}".strip()
             )
         self._tell(note, doubtful=not move.note)
-        return numbers[cells], weights
+        return cells, weights
 
     def _heights(self, grid: Geometry, flat: Ints, maps: Geometry, places: Floats, live: Bools | None) -> Floats:
         """Those of the model's cells, on the maps' axis."""

@@ -7,9 +7,10 @@ import json
 from collections.abc import Callable
 from functools import lru_cache
 from importlib import import_module
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
+from pydantic import AfterValidator
 
 from pda.errors import InputError
 from pda.numerics.arrays import Floats
@@ -41,6 +42,18 @@ def projection(crs: str, key: str | None = None) -> Any:
         return _resolved(crs)
     except InputError as error:
         raise InputError(error.message, key) from None
+
+
+def _known(crs: str) -> str:
+    try:
+        projection(crs)
+    except InputError as error:
+        raise ValueError(error.message) from None
+    return crs
+
+
+Crs = Annotated[str, AfterValidator(_known)]
+"""The type of a key that names a system."""
 
 
 @lru_cache(maxsize=32)

@@ -70,6 +70,13 @@ def relocate(given: Quantity, wanted: Quantity, mend: str = "", key: str | None 
     return Relocation(before, change, after, period, note)
 
 
+def in_system(place: Place, crs: str) -> Place:
+    """A file's place with the user's name for its system. True longitudes and latitudes only take another datum."""
+    if place.crs == DEGREES and (own_units(crs) != "degree" or is_rotated(crs)):
+        return place
+    return Place(crs, place.units)
+
+
 def taken_as_given(stated: Quantity, silent: Quantity) -> str:
     """A note where only one says what its x and y are, unless they are metres, which most grids are in."""
     if silent.place or not stated.place or factor(_units(stated.place), "m") == 1:

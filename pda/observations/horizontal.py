@@ -34,20 +34,20 @@ def with_places(readings: Readings, fields: Mapping[str, Field]) -> Readings:
         if name not in fields or (grid := fields[name].grid) is None:
             continue
         rows = np.flatnonzero((readings.variable == code) & (readings.index < 0))
-        _take_degrees(readings, rows, grid)
+        if readings.has("longitude") and grid.place.crs:
+            _take_degrees(readings, rows, grid)
         rows = rows[(readings.place[rows] >= 0) & ~np.isnan(readings.x[rows])]
         for place in np.unique(readings.place[rows]):
             notes[_move(readings, rows[readings.place[rows] == place], readings.places[place], grid)] = None
+        readings.place[rows] = -1
     for note in filter(None, notes):
         log.info(note)
-    return replace(readings.without("place", "longitude", "latitude"), places=())
+    return readings
 
 
 def _take_degrees(readings: Readings, rows: Ints, grid: Geometry) -> None:
     """In place: a grid that lies on the Earth takes the longitude and latitude of readings whose x and y do not."""
-    if not readings.has("longitude") or not grid.place.crs:
-        return
-    rows = rows[~np.isnan(readings.longitude[rows])]
+    rows = rows[~np.isnan(readings.longitude[rows]) & (readings.fate[rows] != Fate.OUTSIDE_DOMAIN)]
     stated = readings.place[rows] >= 0
     located = np.array([bool(place.crs) for place in readings.places])[readings.place[rows]] & stated
     own = rows[~stated]

@@ -28,7 +28,7 @@ def place(readings: Readings, layout: Layout, fields: Mapping[str, Field]) -> Re
         )
     live = readings.fate <= Fate.WITHHELD
     readings = _name_variables(readings, live, layout, fields)
-    readings = with_places(readings, fields)
+    readings = with_places(readings, fields).without("place", "longitude", "latitude")
     live = readings.fate <= Fate.WITHHELD
     for code, name in enumerate(readings.variables):
         if name in fields:

@@ -1,13 +1,14 @@
 """A run's output folder: choosing it, locking it, and never replacing a result unasked."""
 
 import errno
-import fcntl
 import logging
 import os
 import shutil
 import socket
 import time
+from contextlib import suppress
 from dataclasses import dataclass
+from itertools import takewhile
 from pathlib import Path
 
 from pda.errors import InputError
@@ -132,32 +133,55 @@ class Lock:
     """The right to write a folder. The system takes it back when its process ends, however that happens."""
 
     def __init__(self, folder: Path) -> None:
+        self._folder, self._file = folder, folder / ".lock"
+        self._made = list(takewhile(lambda each: not os.path.lexists(each), (folder, *folder.absolute().parents)))
+        deadline = time.monotonic() + _DYING_RANKS
+        self._open()
+        while not self._take():
+            holder = os.read(self._descriptor, 200).decode(errors="replace").strip() or "another process"
+            self.release()
+            if time.monotonic() > deadline:
+                raise InputError(f"another run ({holder}) is writing {folder}. Wait for it, or give another --out.")
+            time.sleep(0.1)
+            self._open()
+
+    def _open(self) -> None:
         try:
-            folder.mkdir(parents=True, exist_ok=True)
-            self._descriptor = os.open(folder / ".lock", os.O_RDWR | os.O_CREAT, 0o666)
-            if not os.access(folder, os.W_OK):
+            self._folder.mkdir(parents=True, exist_ok=True)
+            self._descriptor = os.open(self._file, os.O_RDWR | os.O_CREAT, 0o666)
+            if not os.access(self._folder, os.W_OK):
                 self.release()
                 raise OSError(errno.EACCES, os.strerror(errno.EACCES))
         except OSError as error:
-            raise InputError(f"cannot write to {folder}: {error.strerror}. Choose another with --out.") from None
-        deadline = time.monotonic() + _DYING_RANKS
-        while not self._take(folder):
-            if time.monotonic() > deadline:
-                holder = os.read(self._descriptor, 200).decode(errors="replace").strip() or "another process"
-                self.release()
-                raise InputError(f"another run ({holder}) is writing {folder}. Wait for it, or give another --out.")
-            time.sleep(0.1)
+            raise InputError(f"cannot write to {self._folder}: {error.strerror}. Choose another with --out.") from None
 
-    def _take(self, folder: Path) -> bool:
+    def _take(self) -> bool:
         try:
+            import fcntl
+
             fcntl.flock(self._descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            if not os.path.samestat(os.fstat(self._descriptor), os.stat(self._file)):  # its last holder removed it
+                return False
             os.pwrite(self._descriptor, f"process {os.getpid()} on {socket.gethostname()}".ljust(200).encode(), 0)
-        except BlockingIOError:
+        except (BlockingIOError, FileNotFoundError):
             return False
+        except ImportError:
+            self._warn("Python has no fcntl here, as on Windows")
         except OSError as error:
             if error.errno not in (errno.ENOSPC, errno.EDQUOT):  # only the holder's name is missing then
-                log.warning(f"{folder} cannot be locked ({error.strerror}): take care that no other run writes it.")
+                self._warn(str(error.strerror))
         return True
+
+    def _warn(self, reason: str) -> None:
+        log.warning(f"{self._folder} cannot be locked ({reason}): take care that no other run writes it.")
 
     def release(self) -> None:
         os.close(self._descriptor)
+
+    def remove(self) -> None:
+        """Release it, and leave no trace: neither its file, nor a folder that was made for it and is still empty."""
+        with suppress(OSError):
+            self._file.unlink()
+            for folder in self._made:
+                folder.rmdir()
+        self.release()

@@ -58,7 +58,9 @@ def is_length(name: str, variable: Variable, axis: str) -> bool:
 
 
 def degrees_of(variable: Variable, values: Floats) -> Floats:
-    """A longitude's or a latitude's ``values`` in degrees, if its units say radians."""
+    """A longitude's or a latitude's ``values`` in degrees east or north, if its units say radians, west or south."""
+    if re.fullmatch(r"degrees?[_ ](w|west|s|south)", variable.text("units").lower()):
+        return values if (values < 0).any() else 0 - values  # some write west, and give the sign as well
     if not in_radians(variable):
         return values
     degrees = np.degrees(values)

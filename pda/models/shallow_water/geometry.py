@@ -152,7 +152,7 @@ def _grid(settings: ShallowWaterSettings, terrain: tuple[Grid, Floats] | None) -
         return terrain[0]
     (west, east), (south, north), (nx, ny) = settings.x, settings.y, settings.cells
     dx, dy = (east - west) / nx, (north - south) / ny
-    return Grid(nx, ny, dx, dy, west + dx / 2, south + dy / 2)
+    return Grid(nx, ny, dx, dy, west + dx / 2, south + dy / 2, xy_units="m")
 
 
 def _read(path: Path, key: str) -> tuple[Grid, Floats]:

@@ -14,6 +14,7 @@ from pda.io.tables.timing import zone_in_titles
 from pda.numerics.arrays import Floats, Ints
 from pda.observations.readers.absent import fill_absent
 from pda.observations.readers.headings import described
+from pda.observations.readers.horizontal import as_headed, spare_degrees
 from pda.observations.readers.roles import Roles, coded, find_by_content, find_roles, time_column
 from pda.observations.readers.source import Described, Found, Source, listed
 from pda.observations.readers.vertical import measured
@@ -45,8 +46,11 @@ def assemble(table: Table, roles: Roles, series: list[Series], source: Source, r
     numeric = [*(roles[role] for role in (*_NUMERIC, "index") if role in roles), *values]
     numbers = Numbers([*numeric, *[time] * is_numeric(time, source)], table.separator, options.decimal, options.missing)
     rows, names = _by_row(table, roles, numbers, source)
+    place, taken = as_headed(roles, rows), {*roles.values(), *(each.column for each in series)}
+    spare = [] if source.bare or place.crs else [column for column in table.columns if column not in taken]
+    beside, degrees = spare_degrees(table, spare, options.decimal)
     times = _times(table, roles, numbers, rows, source)
-    rows |= _instants(times, rows, source)
+    rows |= _instants(times, rows, source) | degrees
     given = rows if len(series) == 1 else {name: each.repeat(len(series)) for name, each in rows.items()}
     given["value"] = np.stack([numbers.read(column, values=True) for column in values], axis=1).ravel()
     if any(side is not None for side in sides):
@@ -58,14 +62,14 @@ def assemble(table: Table, roles: Roles, series: list[Series], source: Source, r
             names[role + "s"] = tuple(codes)
     if "error" in roles:
         _check_errors(given, roles["error"], len(series), numbers.markers, bool(options.relative_error))
-    used = {*roles.values(), *(each.column for each in series), *map(table.find, options.where)}
+    used = {*taken, *map(table.find, options.where), *beside * ("x" not in roles)}
     if (
         report_unread
         and not source.bare
         and (unread := [c.heading for c in table.columns if c not in used and c.heading])
     ):
         source.note(f"columns not read: {listed(list(dict.fromkeys(unread)))}.")
-    readings = Readings.of(len(given["value"]), **given, **names)
+    readings = Readings.of(len(given["value"]), **given, **names).at(place)
     found = Found(readings, times.dated, *_described(table, roles, series), ended=times.periods is not None)
     if options.absent is not None:
         found = fill_absent(found, _all_instants(table, roles, times, rows, source), options.absent, source)

@@ -7,7 +7,8 @@ import numpy as np
 
 from pda.errors import InputError
 from pda.io.clock import MICROSECONDS
-from pda.io.quantity import SHARES, is_direction
+from pda.io.quantity import SHARES, Place, is_direction
+from pda.io.relocation import in_system
 from pda.io.units import is_stated
 from pda.numerics.arrays import Floats
 from pda.observations.readers.conversion import Targets, in_model_units
@@ -15,6 +16,7 @@ from pda.observations.readers.settings import Station
 from pda.observations.readers.source import Found, Source
 from pda.observations.readers.stations import apply_stations, refuse_unknown, respell
 from pda.observations.readings import Fate, Readings, Statistic, Vertical
+from pda.observations.vertical import turned
 
 
 def complete(
@@ -29,6 +31,7 @@ def complete(
     readings = _converted(found, source, stations, targets)
     readings = apply_stations(readings, stations, options.variable, options.error, source.notes)
     readings = replace(readings, **_direction(readings, source), **_extents(readings, source))
+    readings = _in_system(readings, source)
     missing = np.isnan(readings.value)
     if options.relative_error:
         readings = _with_relative_error(readings, options.relative_error)
@@ -95,8 +98,17 @@ def _direction(readings: Readings, source: Source) -> dict[str, Any]:
     pressure = readings.vertical == Vertical.PRESSURE
     if pressure.any() and source.options.positive == "up":
         raise InputError(f"{source.path} gives pressures, which grow downwards; remove it.", "observations.positive")
-    kind = Vertical.HEIGHT if source.options.positive == "up" else Vertical.DEPTH
-    return {"vertical": np.where(pressure, readings.vertical, np.int8(kind))}
+    return {"vertical": turned(readings.vertical, source.options.positive)}
+
+
+def _in_system(readings: Readings, source: Source) -> Readings:
+    """With the user's `crs` for the x and y of the file and of its stations."""
+    if (crs := source.options.crs) is None:
+        return readings
+    if np.isnan(readings.x).all():
+        source.refuse_keys("without x and y", "crs")
+    stated = replace(readings, places=tuple(in_system(place, crs) for place in readings.places))
+    return stated.at(Place(crs), readings.place < 0)
 
 
 def _extents(readings: Readings, source: Source) -> dict[str, Any]:

@@ -9,13 +9,15 @@ import numpy as np
 
 from pda.errors import InputError
 from pda.io.clock import MICROSECONDS, unit_named
-from pda.io.netcdf.axes import degrees_of, is_pressure, named_by, positive_of, vertical_marks
+from pda.io.netcdf.axes import degrees_of, in_degrees, is_pressure, named_by, origin_of, positive_of, vertical_marks
 from pda.io.netcdf.description import bounds_of, describe
 from pda.io.netcdf.features import Column, Features
 from pda.io.netcdf.packing import text_of
+from pda.io.netcdf.places import place_of
 from pda.io.netcdf.times import TimeUnits, is_dated, step_of
 from pda.io.netcdf.variables import Variable, Variables, is_netcdf
-from pda.io.quantity import Quantity
+from pda.io.projections import DEGREES, could_be_degrees
+from pda.io.quantity import Place, Quantity
 from pda.io.tables.table import MAX_READINGS, Codes, too_many
 from pda.io.tables.times import unknown_unit
 from pda.io.units import factor
@@ -24,6 +26,7 @@ from pda.observations.readers.netcdf_picking import narrowed_dims, opened, scree
 from pda.observations.readers.netcdf_roles import quantities_in, roles_in
 from pda.observations.readers.source import Described, Found, Source
 from pda.observations.readings import Readings, Statistic, Vertical
+from pda.observations.vertical import kind_of
 
 __all__ = ["is_netcdf", "read_netcdf"]
 
@@ -64,6 +67,7 @@ def _series(
         given |= {"stations": (label,), "station": 0}
     _check_dimensions(features, name, columns, roles, narrowed_dims(features, where), source)
     rows = {role: features.along(column, dims) for role, column in columns.items()}
+    place = _horizontal(features, name, roles, rows, source)
     places = [roles[role] for role in ("time", "x", "y", "z") if role in roles]
     rejected, left_out = screened(features, name, places, where, source)
     rows["value"][rejected] = np.nan
@@ -78,7 +82,7 @@ def _series(
     if "z" in roles:
         given |= _direction(roles["z"], variables[roles["z"]])
     described = Described(quantity, describe(variables, roles["error"]) if "error" in roles else None)
-    return Found(Readings.of(len(rows["value"]), **(given | rows)), dated, (described,), 0, "span" in rows)
+    return Found(Readings.of(len(rows["value"]), **(given | rows)).at(place), dated, (described,), 0, "span" in rows)
 
 
 def _own_roles(features: Features, name: str, roles: dict[str, str], source: Source) -> dict[str, str]:
@@ -95,6 +99,23 @@ def _own_roles(features: Features, name: str, roles: dict[str, str], source: Sou
     if source.bare:
         roles.pop("error", None)
     return roles
+
+
+def _horizontal(features: Features, name: str, roles: dict[str, str], rows: dict[str, Any], source: Source) -> Place:
+    """What x and y are. ``rows`` get y in the unit of x, and the longitudes and latitudes that the file has besides."""
+    variables, names = features.variables, tuple(roles[role] for role in "xy" if role in roles)
+    if "x" not in roles or source.bare:
+        return Place()
+    place, dims = place_of(variables, names, name), features.dims(variables[name])
+    if place.crs == DEGREES:
+        return place if could_be_degrees(rows["x"], rows.get("y")) else Place()
+    if "y" in roles and place.units != "degree":
+        rows["y"] = rows["y"] * (factor(variables[roles["y"]].text("units"), place.units) or 1.0)
+    along = {n: v for n, v in variables.items() if features.reached(features.dims(v), dims) is not None}
+    found = [[each for n, each in along.items() if in_degrees(n, each, axis)] for axis in "xy"]
+    for role, each in zip(("longitude", "latitude"), found, strict=True) if all(found) else ():
+        rows[role] = features.along(features.column(each[0], _numbers(each[0], "x", source)), dims)
+    return place
 
 
 def _matching(z: str, name: str, variables: Variables, source: Source) -> str:
@@ -152,7 +173,7 @@ def _placed(rows: dict[str, Any], left_out: Bools, source: Source) -> dict[str, 
 def _direction(name: str, z: Variable) -> dict[str, Any]:
     if is_pressure(z):
         return {"vertical": Vertical.PRESSURE, "z_unit": factor(z.text("units"), "Pa")}
-    kind = {"up": Vertical.HEIGHT, "down": Vertical.DEPTH, None: Vertical.AS_GRID}[positive_of(name, z)]
+    kind = kind_of(positive_of(name, z), origin_of(z))
     if "pres" in f"{name} {z.text('standard_name')}".lower() and not z.text("units"):
         kind = Vertical.PRESSURE
     return {"vertical": kind, "z_unit": factor(z.text("units"), "m") or np.nan}

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 
 from pda.errors import InputError, suggest
-from pda.io.netcdf.axes import bounds_in, in_degrees, named_by, positive_of, vertical_marks
+from pda.io.netcdf.axes import bounds_in, in_degrees, is_length, named_by, positive_of, vertical_marks
 from pda.io.netcdf.features import Features
 from pda.io.netcdf.flags import flags_of
 from pda.io.netcdf.packing import text_of
@@ -40,6 +40,7 @@ def roles_in(variables: Variables, source: Source) -> dict[str, str]:
         elif role in ("x", "y"):
             found += [name for name, each in free.items() if in_degrees(name, each, role)]
             found += [name for name, each in free.items() if each.text("axis") == role.upper()]
+            found += [name for name, each in free.items() if is_length(name, each, role)]
         elif role == "station":
             found += [n for mark in ("trajectory_id", "profile_id") for n in free if free[n].text("cf_role") == mark]
         if found:

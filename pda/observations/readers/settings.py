@@ -15,6 +15,7 @@ from pydantic import (
 )
 
 from pda.errors import InputError
+from pda.io.projections import Crs
 from pda.io.quantity import Stamp
 from pda.io.tables.spelling import File, Spelling, SpeltFile, library_of
 from pda.observations.quality import Quality
@@ -134,6 +135,9 @@ class FileOptions(Spelling):
     """The field observed, where neither the row nor its station names one. Default: the model's only field."""
     variables: dict[str, str] = {}
     """From the file's names of quantities to the model's. Only these are read."""
+    crs: Crs | None = None
+    """The [projection](docs/reference/grids.md#units-and-projections) of the readings' and the stations' x and y, such
+    as `"EPSG:32632"`, or `"EPSG:4326"` for longitude and latitude. Default: what the file says, or else the grid's."""
     positive: Literal["up", "down"] | None = None
     """The way in which the file's z grows. Default: from the heading."""
     extent: NonNegativeFloat | tuple[NonNegativeFloat, NonNegativeFloat] | None = None

@@ -7,11 +7,14 @@ import numpy as np
 
 from pda.errors import InputError, suggest
 from pda.io.clock import Clock
+from pda.io.quantity import Place
 from pda.io.tables.header import Expected, fold
 from pda.io.tables.numbers import Numbers
 from pda.io.tables.sheets import is_workbook, table_text
 from pda.io.tables.spelling import label_of, library_of
 from pda.io.tables.table import Codes, Column, Table, read_table
+from pda.observations.readers.horizontal import HEADINGS as ANGLES
+from pda.observations.readers.horizontal import as_headed
 from pda.observations.readers.settings import FileSettings, Station
 from pda.observations.readers.source import listed
 from pda.observations.readers.vertical import HEADINGS, measured
@@ -22,10 +25,11 @@ _ROLES = ("station", "x", "y", "z", "extent_x", "extent_y", "index", "variable",
 
 
 class _Listed(Station):
-    """A station of a table, whose heading says what its z measures."""
+    """A station of a table, whose headings say what its x, y and z measure."""
 
     vertical: int | None = None
     z_unit: float | None = None
+    place: Place = Place()
 
 
 def known_stations(settings: FileSettings, notes: list[str], heights: bool) -> dict[str, Station]:
@@ -35,6 +39,7 @@ def known_stations(settings: FileSettings, notes: list[str], heights: bool) -> d
         given = station.model_dump(exclude_defaults=True)
         if "x" in given or "index" in given:
             given = {"x": None, "y": None, "index": None} | given
+            given |= {"place": Place()} if name in stations else {}
         stations[name] = stations[name].model_copy(update=given) if name in stations else station
     return stations
 
@@ -55,17 +60,19 @@ def _read_stations(settings: FileSettings, notes: list[str], heights: bool) -> d
     vertical = measured(columns["z"]) if "z" in columns else {}
     numeric = {role: column for role, column in columns.items() if role not in ("station", "variable")}
     numbers = Numbers(numeric.values(), table.separator, settings.decimal if table.separator != "," else None)
+    read = {role: numbers.read(column) for role, column in numeric.items()}
+    stated = vertical | {"place": as_headed(columns, read)}
     cells: dict[str, list[Any]] = {}
     for role, column in columns.items():
         if role in numeric:
-            cells[role] = [None if np.isnan(each) else each for each in numbers.read(column).tolist()]
+            cells[role] = [None if np.isnan(each) else each for each in read[role].tolist()]
         else:
             codes, names = column.names()
             cells[role] = [names[code] if code >= 0 else None for code in codes]
     stations: dict[str, Station] = {}
     for row, name in enumerate(cells.pop("station")):
         try:
-            station = validate(_Listed, {k: v[row] for k, v in cells.items() if v[row] is not None} | vertical, "")
+            station = validate(_Listed, {k: v[row] for k, v in cells.items() if v[row] is not None} | stated, "")
         except InputError as error:
             raise InputError(f"{path}, line {table.lines[row]}: {error}") from None
         if name is None or stations.setdefault(name, station) != station:
@@ -82,6 +89,8 @@ def _columns(table: Table, mapped: dict[str, str]) -> dict[str, Column]:
             columns[role] = column
         elif role in mapped:
             raise table.lacks(mapped[role], f"observations.stations_columns.{role}")
+    if not set(columns) - {"station"} and all(degrees := [table.find(*each) for each in ANGLES.values()]):
+        columns |= {role: column for role, column in zip("xy", degrees, strict=True) if column}
     if not set(columns) - {"station"}:
         mend = 'Name the positions with stations_columns = { x = "...", y = "..." }.'
         raise table.lacks("x", "observations.stations_columns", mend)
@@ -126,6 +135,9 @@ def apply_stations(
         for name, absent in (("x", np.nan), ("y", np.nan), ("index", -1)):
             given = by_reading([getattr(each, name) for each in own], absent)
             changes[name] = np.where(placed, given, getattr(readings, name))
+        places = [each.place if isinstance(each, _Listed) else Place() for each in own]
+        for place in dict.fromkeys(places):
+            readings = readings.at(place, placed & by_reading([each == place for each in places], False))
     for name in ("z", "extent_x", "extent_y"):
         if any(getattr(each, name) is not None for each in own):
             given, stated = by_reading([getattr(each, name) for each in own], np.nan), getattr(readings, name)

@@ -26,6 +26,7 @@ class Horizontal:
     """``places`` are x, and y, each of the shape of ``sizes``, y first; they may be views of 1-D ``axes``.
 
     Places along one dimension may be the nodes of ``cells``, lie inside an ``outline``, or lie on ``edges``.
+    It ``moves`` if its places differ from record to record.
     """
 
     sizes: dict[str, int]
@@ -36,6 +37,7 @@ class Horizontal:
     cells: Ints | None = None
     outline: Outline | None = None
     edges: tuple[Floats, Ints] | None = None
+    moves: bool = False
 
     def along(self, nodes: Floats, edges: Ints, at_ends: Ints) -> "Horizontal":
         """On the ``edges`` (k, 2) between ``nodes``, at whose ends the values ``at_ends`` hold."""
@@ -108,6 +110,8 @@ def horizontal_of(
     places = tuple(spread_over(each, sizes, picked) for each in coordinates)
     if convert:
         places = tuple(map(degrees_of, coordinates, places))
+    elif "west" in x.text("units"):
+        places = (degrees_of(x, places[0]), *places[1:])
     elif in_radians(x):
         place = replace(place, units="radian")
     if (

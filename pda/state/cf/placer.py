@@ -11,6 +11,7 @@ import numpy as np
 from pda.errors import InputError
 from pda.io.netcdf.axes import records_of
 from pda.io.netcdf.variables import Variable, Variables
+from pda.io.relocation import in_system
 from pda.numerics.arrays import Bools, Floats, Ints
 from pda.state.cf.coordinates import KINDS, Kind, coordinate_names
 from pda.state.cf.horizontal import Horizontal, horizontal_of, with_bounds
@@ -122,7 +123,7 @@ class Placer:
             self._grids[(*key, *picked.items()) if known[1] else key] = known
         further = {dim: size for dim, size in sizes.items() if dim not in on and size > 1}
         placed = np.reshape(np.isfinite(flat.places).all(axis=0), tuple(flat.sizes.values()))
-        return Placed(known[0], on, further, placed, vertical.name if vertical else None, known[1])
+        return Placed(known[0], on, further, placed, vertical.name if vertical else None, known[1] or flat.moves)
 
     def _horizontal(self, name: str, picked: Mapping[str, int]) -> Horizontal | None:
         variables, given = self.variables, (_for(name, self.x), _for(name, self.y))
@@ -142,13 +143,16 @@ class Placer:
             picked = {dim: at for dim, at in picked.items() if any(dim in variables[n].long_dims for n in names)}
             if (key := (names, tuple(picked.items()), mapping)) not in self._horizontals:
                 flat = horizontal_of(names, variables, picked, self.spherical, self.table, name)
-                self._keep(key, with_bounds(flat, names, variables), names)
+                flat = replace(
+                    with_bounds(flat, names, variables), moves=any(_varies(variables[n], picked) for n in names)
+                )
+                self._keep(key, flat, names)
         return self._horizontals[key] if self._horizontals[key].sizes else None
 
     def _keep(self, key: tuple[Any, ...], flat: Horizontal, names: Iterable[str]) -> None:
         """Variables whose grid mappings say the same share a grid."""
         if self._crs:
-            flat = replace(flat, place=replace(flat.place, crs=self._crs))
+            flat = replace(flat, place=in_system(flat.place, self._crs))
         same = (each for other, each in self._horizontals.items() if other[:2] == key[:2] and each.place == flat.place)
         self._horizontals[key] = next(same, flat)
         self.fixed.update(names)
@@ -218,6 +222,14 @@ def place_maps(variables: Variables, name: str, picked: Mapping[str, int], **key
         raise refusals[0]
     first, *others = sorted(views.values(), key=lambda view: not (view.grid and view.grid.place))
     return replace(first, others=tuple(view for view in others if view.grid and view.sizes == first.sizes))
+
+
+def _varies(variable: Variable, dims: Iterable[str]) -> bool:
+    """Whether its first and its last entries along ``dims`` differ. WRF repeats its coordinates in every record."""
+    if not (along := set(dims) & variable.long_dims.keys()):
+        return False
+    first, last = (variable.read(tuple(at if dim in along else slice(None) for dim in variable.dims)) for at in (0, -1))
+    return not np.array_equal(first, last, equal_nan=True)
 
 
 def _by_column(z: Any, shape: tuple[int, ...]) -> Floats:

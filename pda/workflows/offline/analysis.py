@@ -4,7 +4,7 @@ import logging
 import os
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -32,7 +32,7 @@ from pda.storage.learnt import Learnt
 from pda.workflows.offline import blocks
 from pda.workflows.offline.members import MemberFiles, member_paths
 from pda.workflows.offline.readings import placed, read_readings
-from pda.workflows.offline.results import LEARNT, SUMMARY, nearest_folder, targets_of, write_members
+from pda.workflows.offline.results import LEARNT, SUMMARY, claimed, nearest_folder, targets_of, write_members
 from pda.workflows.offline.rows import Rows, scratch
 from pda.workflows.offline.settings import Offline
 from pda.workflows.offline.update import Update
@@ -49,19 +49,21 @@ def analyze_files(
             settings = validate(Offline, document.tables, "")
             _filter(settings.filter)
             paths = world.on_root(lambda: member_paths(settings.members.file))
-            with arrange(world, members=len(paths)) as ranks:
-                return _analyze(settings, paths, out, ranks, overwrite, check)
+            with arrange(world, members=len(paths)) as ranks, ExitStack() as held:
+                return _analyze(settings, paths, out, ranks, overwrite, check, held)
         except InputError as error:
             raise document.locate(error) from None
 
 
 def _analyze(
-    settings: Offline, paths: list[str], out: Path, ranks: Ranks, overwrite: bool, check: bool
+    settings: Offline, paths: list[str], out: Path, ranks: Ranks, overwrite: bool, check: bool, held: ExitStack
 ) -> dict[str, Any] | None:
     world, options = ranks.world, settings.observations
     readings, clock = world.on_root(lambda: read_readings(settings, paths[0]))
     others = [each.file for each in options.each_file()]
     targets = world.on_root(lambda: targets_of(paths, out, others, overwrite))
+    if not check:
+        held.enter_context(claimed(out, world, lambda: targets_of(paths, out, others, overwrite)))
     learnt = world.on_root(lambda: _learnt(settings.learnt_file))
     with world.together():
         files = _first_member(paths[0], settings, readings)
@@ -109,7 +111,7 @@ def _first_member(path: str, settings: Offline, readings: Readings) -> MemberFil
     names_levels = any(re.search(r"_\d+$", name) for name in tables.perturbed_fields(settings.filter))
     if names_levels and not (needs_heights or members.z):
         members = members.model_copy(update={"z": ""})  # each level is then a field
-    return MemberFiles(path, members, readings.variables, needs_heights)
+    return MemberFiles(path, members, readings, needs_heights)
 
 
 @contextmanager
@@ -148,6 +150,7 @@ def _load(files: MemberFiles, paths: list[str], rows: Rows | None, ranks: Ranks)
     if isinstance(rows, np.ndarray):
         rows[:, ~active] = 0
     notes = [note for each in world.allgather(files.notes) for note in each]
+    notes += files.uneven_gaps({path: gaps for each in world.allgather(files.gaps) for path, gaps in each.items()})
     if world.is_root:
         for note in dict.fromkeys(notes):
             log.warning(note)

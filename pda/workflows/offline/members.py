@@ -4,6 +4,7 @@ import glob
 import os
 import re
 import shutil
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 from math import prod
@@ -13,16 +14,25 @@ from typing import Any
 import numpy as np
 
 from pda.errors import InputError
-from pda.io.netcdf.axes import in_degrees, records_of, spread_over
+from pda.io.netcdf.axes import in_degrees, on_rotated_pole, records_of, spread_over
+from pda.io.netcdf.description import describe
 from pda.io.netcdf.variables import Variable, Variables, open_variables
-from pda.numerics.arrays import Bools
+from pda.io.projections import DEGREES, could_be_degrees, is_rotated
+from pda.io.quantity import Conversion, markers_in, reconcile
+from pda.io.units import factor
+from pda.numerics.arrays import Bools, Floats
+from pda.observations.readings import Readings
 from pda.state.cf import Placer
+from pda.state.cf.coordinates import Kind
 from pda.state.fields import Field
 from pda.workflows.offline.rows import Rows
 from pda.workflows.offline.settings import MemberSettings
 from pda.workflows.offline.stacks import Part, Stack, stacks_of
 
 _SLAB = 2**20  # values that are read or written at once, unless one level or one chunk of the file has more
+_APART = 0.1  # of a marker such as -999: a variable that has other values as near as this may really hold it
+
+Gaps = dict[str, Counter[str]]
 
 
 def member_paths(patterns: list[str]) -> list[str]:
@@ -42,22 +52,33 @@ def member_paths(patterns: list[str]) -> list[str]:
 
 
 class MemberFiles:
-    """The state that the first member's file defines. ``observed`` are the variables that readings name.
+    """The state that the first member's file defines. ``readings`` say which variables and coordinates are wanted.
 
     ``active`` is False at the cells that are masked in any file read so far. ``times`` has the time variables of
-    the variables' records, by dimension. ``notes`` are for the user.
+    the variables' records, by dimension. ``gaps`` counts the cells that each file read so far lacks, by variable.
+    ``notes`` are for the user. The state is in the first member's units.
     """
 
-    def __init__(self, first: str, settings: MemberSettings, observed: tuple[str, ...], needs_heights: bool) -> None:
+    def __init__(self, first: str, settings: MemberSettings, readings: Readings, needs_heights: bool) -> None:
         self.first, self._settings = first, settings
         self.notes: list[str] = []
         self.times: dict[str, Variable] = {}
+        self.gaps: Gaps = {}
         with open_variables(first) as variables:
-            placer = Placer(variables, settings.x, settings.y, settings.z, settings.spherical, "members")
-            self.stacks = stacks_of(placer, settings, observed, needs_heights, self.notes)
+            named, prefer = (settings.x, settings.y, settings.z), _suited_kind(readings, variables)
+            placer = Placer(variables, *named, settings.spherical, "members", prefer, settings.crs)
+            self.stacks = stacks_of(placer, settings, readings.variables, needs_heights, self.notes)
+            if settings.crs and not any(
+                s.parts[0].placed.grid and s.parts[0].placed.grid.crs == settings.crs for s in self.stacks
+            ):
+                raise InputError(f"{first} has no x and y that this could be the system of; remove it.", "members.crs")
+            self._quantities = {stack.variable: describe(variables, stack.variable) for stack in self.stacks}
+            self._mappings = _mappings(variables)
             self.size = self.stacks[-1].parts[-1].columns.stop
             self.active: Bools = np.ones(self.size, dtype=bool)
-            self._fixed = {name: variables[name].read() for name in sorted(placer.fixed)}
+            self._fixed = {
+                name: (variables[name].read(), variables[name].text("units")) for name in sorted(placer.fixed)
+            }
             loose = set(placer.heights - placer.fixed)
             for stack in self.stacks:
                 self._forbid(stack, variables)
@@ -86,20 +107,25 @@ class MemberFiles:
     def fields(self) -> list[Field]:
         fields = []
         for stack in self.stacks:
+            units = self._quantities[stack.variable].units
             lower, upper = self._settings.lower.get(stack.variable), self._settings.upper.get(stack.variable)
             for part in stack.parts:
                 grid, active = part.placed.grid, self.active[part.columns]
                 mask = None if active.all() else active.reshape(grid.shape if grid else -1)
-                fields.append(Field(part.name, grid, prod(part.placed.shape), "", lower, upper, mask))
+                fields.append(Field(part.name, grid, prod(part.placed.shape), units, lower, upper, mask))
         return fields
 
     def read(self, path: str, rows: Rows | None, row: int) -> None:
         """Fill one of ``rows``, with 0 where the file has no value, and mask those cells."""
         with open_variables(path) as variables:
             self._compare(variables)
-            for variable, part, picked, columns in self._slabs(variables):
+            conversions, gaps = self._conversions(variables), self.gaps.setdefault(path, Counter())
+            self.notes += [conversion.note for conversion in conversions.values() if conversion.note]
+            for name, variable, part, picked, columns in self._slabs(variables):
                 values, active = part.placed.read(variable, picked).ravel(), self.active[columns]
+                values = conversions[name].values(self._unmarked(values, name, self._allowed[columns]))
                 missing = np.isnan(values)
+                gaps[name] += int(np.count_nonzero(missing & self._allowed[columns]))
                 values[missing | ~self._allowed[columns]] = 0
                 if not np.abs(values).max() < 1e19:
                     reason = "holds a value past 1e19. If that marks a masked cell, give the variable a _FillValue"
@@ -113,13 +139,46 @@ class MemberFiles:
         shutil.copyfile(original, copy)
         clipped = 0
         with open_variables(copy, writing=True) as variables:
-            for variable, part, picked, columns in self._slabs(variables):
-                values = np.where(self.active[columns], rows[row, columns], np.nan)
+            conversions = self._conversions(variables)
+            for name, variable, part, picked, columns in self._slabs(variables):
+                values = np.where(self.active[columns], conversions[name].back(rows[row, columns]), np.nan)
                 shape = (-1, *part.placed.shape[1:]) if part.placed.sizes else ()
                 clipped += part.placed.write(variable, picked, values.reshape(shape))
         return clipped
 
-    def _slabs(self, variables: Variables) -> Iterator[tuple[Variable, Part, dict[str, Any], slice]]:
+    def _conversions(self, variables: Variables) -> dict[str, Conversion]:
+        return {name: reconcile(describe(variables, name), first) for name, first in self._quantities.items()}
+
+    def _unmarked(self, values: Floats, name: str, allowed: Bools) -> Floats:
+        """With NaN for a number such as -9999 that the file does not declare, if no other value comes near it."""
+        for marker in markers_in(values[allowed]):
+            marked = np.isclose(values, marker, rtol=1e-6, atol=0)
+            if not (np.abs(values[~marked] / marker - 1) < _APART).any():
+                self.notes.append(f"{name!r} holds {marker:g}, which was taken for no value. Give it a _FillValue.")
+                values = np.where(marked, np.nan, values)
+        return values
+
+    def uneven_gaps(self, gaps: Gaps) -> list[str]:
+        """Notes that name the members, of all in ``gaps``, that lack cells which others have. ``active`` is final."""
+        notes = []
+        for stack in self.stacks:
+            name, columns = stack.variable, slice(stack.parts[0].columns.start, stack.parts[-1].columns.stop)
+            cells, lacking = np.count_nonzero(self._allowed[columns]), {path: gaps[path][name] for path in gaps}
+            fewest, masked = min(lacking.values()), cells - np.count_nonzero(self.active[columns])
+            if masked == fewest:
+                continue
+            worst = sorted([path for path in lacking if lacking[path] > fewest] or lacking, key=lambda p: -lacking[p])
+            if lacking[worst[0]] == cells:
+                raise InputError(f"{worst[0]} has no value of {name!r} at all. Mend that member, or leave it out.")
+            files = ", ".join(f"{path} ({lacking[path]:,})" for path in worst[:5]) + " and more" * (len(worst) > 5)
+            notes.append(
+                f"{name!r} is NaN or a fill value at cells where other members have a value, in {files}. "
+                f"So {masked:,} of its {cells:,} cells are analysed in no member, and readings there are skipped. "
+                "If a member blew up, mend it or leave it out."
+            )
+        return notes
+
+    def _slabs(self, variables: Variables) -> Iterator[tuple[str, Variable, Part, dict[str, Any], slice]]:
         """Each run of the state's columns, with what to pick of which variable for it."""
         for stack in self.stacks:
             variable = variables[stack.variable]
@@ -130,7 +189,7 @@ class MemberFiles:
                 raise InputError(f"{stack.variable!r} has the shape {shapes}.")
             for part in stack.parts:
                 if not part.placed.sizes:
-                    yield variable, part, part.picked, part.columns
+                    yield stack.variable, variable, part, part.picked, part.columns
                     continue
                 (dim, count), each = next(iter(part.placed.sizes.items())), prod(part.placed.shape[1:])
                 chunks = getattr(variable.stored, "chunks", None)
@@ -140,11 +199,17 @@ class MemberFiles:
                 for first in range(0, count, step):
                     last = min(first + step, count)
                     columns = slice(start + first * each, start + last * each)
-                    yield variable, part, part.picked | {dim: slice(first, last)}, columns
+                    yield stack.variable, variable, part, part.picked | {dim: slice(first, last)}, columns
 
     def _compare(self, variables: Variables) -> None:
-        for name, expected in self._fixed.items():
-            values = variables[name].read()
+        for name in self._mappings.keys() & (mappings := _mappings(variables)).keys():
+            if mappings[name] != self._mappings[name]:
+                raise InputError(
+                    f"{name!r} differs between {variables.path} and {self.first}; members must share a grid."
+                )
+        for name, (expected, units) in self._fixed.items():
+            values, own = variables[name].read(), variables[name].text("units")
+            values = values if own == units else values * (factor(own, units) or 1.0)
             if values.shape == expected.shape and in_degrees(name, variables[name], "x"):
                 values = values - 360 * np.nan_to_num(np.round((values - expected) / 360))
             if values.shape != expected.shape or not np.allclose(values, expected, 1e-6, 0, equal_nan=True):
@@ -154,6 +219,32 @@ class MemberFiles:
         for name, expected_glance in self._loose.items():
             if name in variables and _glance(variables[name]) != expected_glance:
                 self.notes.append(f"{name!r} differs between the members. That of {self.first} is used for all.")
+
+
+def _suited_kind(readings: Readings, variables: Variables) -> Kind | None:
+    """The kind of the members' coordinates that the readings' places can be brought to, if they tell."""
+    systems = {readings.places[code].crs for code in np.unique(readings.place) if code >= 0}
+    if systems and all(map(is_rotated, systems)):
+        return "rotated" if any(on_rotated_pole(name, each) for name, each in variables.items()) else "degrees"
+    if DEGREES in systems or (any(systems) and not _mappings(variables)):
+        return "degrees"
+    if systems or not could_be_degrees(readings.x, readings.y):
+        return "lengths"
+    return "degrees" if readings.has("longitude") else None
+
+
+def _mappings(variables: Variables) -> dict[str, dict[str, str]]:
+    """The numbers of each grid mapping."""
+    every = (variables | variables.texts).items()
+    return {
+        name: {key: str(np.ravel(value).astype("f4")) for key, value in each.attrs.items() if _is_number(key, value)}
+        for name, each in every
+        if {"grid_mapping_name", "crs_wkt", "spatial_ref"} & each.attrs.keys()
+    }
+
+
+def _is_number(key: str, value: Any) -> bool:
+    return not key.startswith("_") and np.asarray(value).dtype.kind in "fiu"
 
 
 def _glance(variable: Variable) -> tuple[str, bytes]:

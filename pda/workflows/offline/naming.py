@@ -10,15 +10,20 @@ import numpy as np
 
 from pda.errors import InputError
 from pda.io.clock import MICROSECONDS, Clock, microseconds
+from pda.io.netcdf.description import describe
 from pda.io.netcdf.times import is_dated, moments_of, step_of
-from pda.io.netcdf.variables import Variable
+from pda.io.netcdf.variables import Variable, open_variables
+from pda.io.quantity import Quantity
 from pda.io.tables.table import Codes
 from pda.numerics.arrays import Floats, Ints
+from pda.observations.horizontal import with_places
+from pda.observations.readers.conversion import Targets
 from pda.observations.readings import Fate, Readings, Vertical
 from pda.state.fields import Field, Layout
 from pda.state.levels import without_gaps
 from pda.workflows.offline.members import MemberFiles
-from pda.workflows.offline.stacks import Stack, field_name
+from pda.workflows.offline.settings import MemberSettings
+from pda.workflows.offline.stacks import Stack, field_name, values_of, variables_to_update
 
 log = logging.getLogger("pda")
 
@@ -43,12 +48,37 @@ def in_fields(readings: Readings, files: MemberFiles, layout: Layout, clock: Clo
         inside = (stack.parts[0].columns.start <= index[rows]) & (index[rows] < stack.parts[-1].columns.stop)
         variable[rows[inside]] = -1  # the index says which of its fields
     changes: dict[str, Any] = {"variable": variable, "variables": tuple(names), "index": index}
-    if heights:
+    readings, changes = replace(readings, **changes), {}
+    if heights:  # a level's z is that at the reading's place, so that comes first
+        readings = with_places(readings, {field.name: field for field in layout})
         changes |= {name: getattr(readings, name).copy() for name in ("z", "vertical", "z_unit")}
     for name, (rows, level) in heights.items():
         changes["z"][rows] = _height_of(level, layout[name], readings.x[rows], readings.y[rows])
         changes["vertical"][rows], changes["z_unit"][rows] = Vertical.AS_GRID, np.nan
     return replace(readings, **changes)
+
+
+def variables_as_targets(member: str, settings: MemberSettings) -> Targets:
+    """The variables of the member's file that readings are of: T is that of T, T_0 and T_species1."""
+
+    def targets(readings: Readings) -> tuple[list[Quantity], Ints]:
+        with open_variables(member) as variables:
+            names = variables_to_update(variables, settings, readings.variables)
+            quantities = [replace(describe(variables, name), what=f"the members' {name!r}") for name in names]
+            ends = np.cumsum([values_of(name, variables, settings.record) for name in names])
+        stems = list(map(field_name, names))
+
+        def variable_of(label: str) -> int:
+            fitting = [stem for stem in stems if f"{label}_".lower().startswith(f"{stem}_".lower())]
+            return stems.index(max(fitting, key=lambda stem: (len(stem), label.startswith(stem)))) if fitting else -1
+
+        codes = [variable_of(field_name(label)) for label in readings.variables]
+        named, holder = np.array([*codes, 0 if len(names) == 1 else -1]), np.searchsorted(ends, readings.index, "right")
+        return quantities, np.where(
+            readings.index < 0, named[readings.variable], np.where(holder < len(ends), holder, -1)
+        )
+
+    return targets
 
 
 def _named(readings: Readings, stacks: list[Stack], indexed: bool = False) -> list[tuple[Stack, Ints, Ints]]:
@@ -91,7 +121,8 @@ def _layers(stack: Stack, readings: Readings, rows: Ints, named: Ints, times: Fl
         raise InputError(
             f"{readings.where(rows[np.argmax(named < 0)])}: {stack.variable!r} also varies along {loose[0]!r}, which "
             f"has no heights. Name one of its layers, {stack.name}_0 to {stack.name}_{prod(others.values()) - 1}"
-            + ("." if stack.height else ", or set members.z to the variable of its heights.")
+            + ("." if stack.height else ", or set members.z to the variable of its heights")
+            + ("" if stack.height else ': for WRF, "P+PB" or "PH+PHB".' if "bottom_top" in loose[0] else ".")
         )
     if stack.time is None:
         return np.maximum(named, 0)

@@ -15,7 +15,7 @@ from pda.observations.readers.files import read_files
 from pda.observations.readings import Fate, Readings
 from pda.observations.schedule import is_live, mark_span
 from pda.workflows.offline.members import MemberFiles
-from pda.workflows.offline.naming import in_fields
+from pda.workflows.offline.naming import in_fields, variables_as_targets
 from pda.workflows.offline.settings import MemberSettings, Offline
 
 log = logging.getLogger("pda")
@@ -30,7 +30,8 @@ def has_levels(member: str, settings: MemberSettings) -> bool:
 def read_readings(settings: Offline, first_member: str) -> tuple[Readings, Clock]:
     """[time] picks readings; all that it leaves are taken as of the members' own moment."""
     heights = has_levels(first_member, settings.members)
-    readings, clock, notes = read_files(settings.observations, settings.time, needs_time=False, heights=heights)
+    targets = variables_as_targets(first_member, settings.members)
+    readings, clock, notes = read_files(settings.observations, settings.time, False, heights, targets)
     for note in notes:
         log.info(note)
     if readings.has("span"):

@@ -1,16 +1,33 @@
 """The output folder of an offline analysis. No input is ever opened for writing, or replaced."""
 
 import os
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from pda.errors import InputError, RunError
 from pda.parallel.communicator import Communicator
 from pda.parallel.matrix import owned_by
+from pda.storage.folder import Lock
 from pda.workflows.offline.members import MemberFiles
 from pda.workflows.offline.rows import Rows
 
 SUMMARY, LEARNT = "summary.json", "learnt.h5"
+
+
+@contextmanager
+def claimed(out: Path, world: Communicator, free: Callable[[], object]) -> Iterator[None]:
+    """Collective: keep other runs out of the folder. ``free`` refuses it if one has filled it in the meantime."""
+    lock = None
+    try:
+        with world.together():
+            if world.is_root:
+                lock = Lock(out)
+                free()
+        yield
+    finally:
+        if lock is not None:
+            lock.remove()
 
 
 def targets_of(paths: list[str], out: Path, other_inputs: list[str], overwrite: bool) -> list[Path]:

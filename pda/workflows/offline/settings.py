@@ -7,6 +7,7 @@ from pydantic import NonNegativeInt, PositiveInt, field_validator, model_validat
 from pda.errors import InputError
 from pda.filters import tables
 from pda.io.clock import TimeSettings
+from pda.io.projections import Crs
 from pda.observations.settings import ObservationSettings
 from pda.settings import Settings
 
@@ -29,7 +30,10 @@ class MemberSettings(Settings):
     y: str | dict[str, str] | None = None
     """The same for y."""
     z: str | dict[str, str] | None = None
-    """The same for z. `""` gives levels no heights."""
+    """The same for z. It may be a sum, such as WRF's `"P+PB"` or `"PH+PHB"`. `""` gives levels no heights."""
+    crs: Crs | None = None
+    """The [projection](docs/reference/netcdf.md#projections) of x and y, such as `"EPSG:32632"`. Default: that of the
+    files' `grid_mapping`."""
     spherical: bool | None = None
     """Whether `x` and `y` are longitude and latitude. Distances are then great-circle metres. Default: whether they are
     angles."""

@@ -60,7 +60,7 @@ def stacks_of(
 ) -> list[Stack]:
     """Unless it ``needs_heights``, a variable whose levels cannot be placed is a pile of layers, with a note."""
     variables = placer.variables
-    names = list(dict.fromkeys(settings.variables or _default_variables(variables, observed)))
+    names = variables_to_update(variables, settings, observed)
     for key in ("lower", "upper", "x", "y", "z", "mask"):
         for name in given.keys() - names if isinstance(given := getattr(settings, key), dict) else ():
             raise InputError(f"{name!r} is not among the variables to update. {suggest(name, names)}", f"members.{key}")
@@ -83,6 +83,16 @@ def stacks_of(
     if isinstance(settings.z, str) and settings.z and all(s.parts[0].placed.vertical != settings.z for s in stacks):
         raise InputError(f"{settings.z!r} does not lie along the levels of any variable to update.", "members.z")
     return stacks
+
+
+def variables_to_update(variables: Variables, settings: MemberSettings, observed: tuple[str, ...]) -> list[str]:
+    return list(dict.fromkeys(settings.variables or _default_variables(variables, observed)))
+
+
+def values_of(name: str, variables: Variables, record: int | None) -> int:
+    """How many values of the state a variable holds."""
+    picked = {} if record is None else _record(name, variables, record)
+    return prod(size for dim, size in variables[name].long_dims.items() if dim not in picked)
 
 
 def _record(name: str, variables: Variables, record: int | None) -> dict[str, int]:
