@@ -13,7 +13,7 @@ from pda.observations.readers.settings import FileSettings
 from pda.observations.readings import Statistic, Vertical
 
 DAYS = {"start": "2020-01-01", "unit": "days"}
-AS_GRID, HEIGHT, DEPTH, PRESSURE = Vertical
+AS_GRID, HEIGHT, DEPTH, PRESSURE, *_ = Vertical
 
 
 @pytest.mark.parametrize(
