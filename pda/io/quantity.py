@@ -15,7 +15,7 @@ from typing import Any, Literal
 import numpy as np
 
 from pda.errors import InputError
-from pda.io.units import is_known, is_stated, linear_map
+from pda.io.units import factor, is_known, is_stated, linear_map, time_of_rate
 from pda.numerics.arrays import Floats
 
 log = logging.getLogger("pda")
@@ -27,7 +27,6 @@ USUAL_MARKERS = (
 )
 _PER_WATER_DENSITY = "1e-3 m3 kg-1"
 _LIQUID_WATER = ("precipitation_", "rainfall_", "runoff_", "evaporation_", "evapotranspiration_")
-_TIME_UNITS = ("seconds", "minutes", "hours", "days")
 
 _DIRECTION = re.compile(r"(from|to)_direction|(wind|wave|swell|current|flow)s?[ _]?dir(ection|n)?(\b|_)|\b(wdir|mwd)\b")
 _IF_AN_ANGLE = re.compile(r"dir(ection)?(\b|_)|\b(wd|dd)\b|azimuth|bearing|heading|richtung")
@@ -192,13 +191,16 @@ def _line_between(given: Quantity, wanted: Quantity, time_unit: str) -> tuple[fl
         summed = given.span.method == "sum" and time_unit and linear_map(source, target, f"{medium}/{time_unit}")
         if summed and (water or not how or summed == (1, 0)):
             return summed[0], 0.0, f" × {time_unit}{how}"
-    # A day's rain is said to be in mm as often as in mm/day. That too is taken only where it changes no number.
-    seconds = given.span.step or 0.0
-    steps = [f"{seconds!r} s"] * (seconds >= 60) + ["month"] * (28 <= seconds / 86400 <= 31)
-    steps += _TIME_UNITS if given.span.method == "sum" and not time_unit else _TIME_UNITS[2:] * bool(np.isnan(seconds))
-    for step in steps:
-        if (1, 0) in (linear_map(source, target, step), linear_map(source, target, f"({step})-1")):
-            return 1.0, 0.0, ", for each step of its times"
+    # A day's rain is said to be in mm as often as in mm/day. That is taken where the rate's time is the file's step.
+    seconds, per = given.span.step or 0.0, time_of_rate(target) or time_of_rate(source)
+    length = factor(per, "s") or np.nan
+    found = linear_map(source, target, f"({per})-1" if time_of_rate(target) else per) if per else None
+    if found and length >= 60 and abs(seconds / length - 1) <= (0.1 if per.startswith("month") else 1e-6):
+        return found[0], 0.0, ", for each step of its times"
+    # Where the step or the model's unit of time is not known, it is taken only if that changes no number.
+    unknown = (given.span.method == "sum" and not time_unit) or (np.isnan(seconds) and length >= 3600)
+    if found == (1, 0) and unknown:
+        return 1.0, 0.0, ", for each step of its times"
     return None
 
 

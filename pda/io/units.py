@@ -63,7 +63,13 @@ def is_known(units: str) -> bool:
 
 def is_rate(units: str) -> bool:
     """Whether the text names a unit per time, as mm/day and kg m-2 s-1 do."""
-    return bool(_PER_TIME.search(_plain(units)))
+    return bool(time_of_rate(units))
+
+
+def time_of_rate(units: str) -> str:
+    """The "day" of mm/day; "" for what is no rate."""
+    found = _PER_TIME.search(_plain(units))
+    return (found[2] or found[3]).lower() if found else ""
 
 
 @lru_cache(maxsize=1024)

@@ -167,10 +167,20 @@ def test_hours_that_end_at_24(file):
     assert [series.mean(t, t + 1) for t in (-1, 0, 1)] == [9, 0, 5]
 
 
+def test_members_under_the_headings_that_pandas_gives(file):
+    table = file(",0,1\n2024-03-01,1.5,2.5\n2024-03-02,1,2\n")
+    for keys in ({"column": "*"}, {"header": ["date", "a", "b"], "column": ["a", "b"]}):
+        assert forcing_of(table, **keys).of_member(1)["f"](0) == 2.5
+
+
 def test_the_key_units_converts_or_refuses(file):
     assert series_of(file("time,T (°F)\n0,212\n1,32\n"), units="K")(0) == pytest.approx(373.15)
     assert series_of(file("time,value,unit\n0,1,m\n1,300,cm\n"), units="dm")(0.5) == pytest.approx(20)
     assert series_of(file("date,rain (mm)\n2024-03-01,3\n2024-03-02,3\n"), units="mm/day")(0) == 3
+    daily = file("date,rain (in)\n2024-03-01,1\n2024-03-02,3\n")
+    assert series_of(daily, units="mm/day")(0) == 25.4
+    with pytest.raises(InputError, match="cannot be converted"):
+        series_of(daily, units="mm/h")
     with pytest.raises(InputError, match="forcing.f.scale: .*cannot be converted"):
         series_of(file("time,T (K)\n0,1\n1,2\n"), units="m")
 

@@ -123,7 +123,11 @@ def _headless(lines: list[tuple[int, str]], path: str, separator: str | None, gi
     """The columns are those ``given``; or a time and a value, if that is all that there is."""
     for mark in separator or _SEPARATORS:
         rows = [(number, _cells(line, mark)) for number, line in lines]
-        rows = [(number, cells) for number, cells in rows if len(cells) > 1 and _count_data(cells)]
+        rows = [
+            (number, cells)
+            for number, cells in rows
+            if len(cells) > 1 and _count_data(cells) and not _counts_columns(cells)
+        ]
         if all(len(cells) > 2 and not cells[-1] for _, cells in rows) and not (
             given and rows and len(given) == len(rows[0][1])
         ):
@@ -190,11 +194,19 @@ def _best_row(rows: list[Row], expected: Expected) -> int | None:
         above = rows[at - 1][1] if at else []
         two_levels = len(above) == len(rows[at][1]) and expected.heads_gauges(above)
         return at - 1 if two_levels else at
+    if rows and _counts_columns(rows[0][1]):
+        return 0
     data = next((i for i in range(len(rows)) if min(counts[i : i + 2]) and len(rows[i][1]) > 1), 0)
     at = data
     while at > max(data - 1 - MAX_UNIT_ROWS, 0) and _may_head(rows[at - 1][1], rows[data][1]):
         at -= 1
     return at if at < data else None
+
+
+def _counts_columns(cells: list[str]) -> bool:
+    """Whether this is the header that pandas gives columns with no names: ,0,1,2."""
+    numbered = any(cells[1:] == list(map(str, range(first, first + len(cells) - 1))) for first in (0, 1))
+    return len(cells) > 2 and not cells[0] and numbered
 
 
 def _may_head(cells: list[str], data: list[str]) -> bool:
