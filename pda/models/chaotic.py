@@ -30,6 +30,8 @@ class ChaoticSettings(Settings):
 class Chaotic:
     """One field, ``state``. A model adds ``integrate``, and ``standard_start`` for when no mean is given."""
 
+    batched_parameters = True
+
     def __init__(self, settings: ChaoticSettings, size: int) -> None:
         if settings.noise_at == "end" and "noise" not in settings.model_fields_set:
             raise InputError("there is no noise to place; set model.noise, or remove this.", "model.noise_at")
@@ -39,7 +41,10 @@ class Chaotic:
         self._mean = None if settings.initial_mean is None else self._given_mean(settings.initial_mean)
 
     def integrate(self, states: Floats, step: float, count: int) -> Floats:
-        """Rows of states after ``count`` steps with no noise; they may be changed in place."""
+        """Rows of states after ``count`` steps with no noise; they may be changed in place.
+
+        Each tunable constant is one number, or an array with one for each row.
+        """
         raise NotImplementedError
 
     def standard_start(self) -> Floats:
@@ -54,12 +59,13 @@ class Chaotic:
     def advance_batch(self, states: Floats, t0: float, t1: float, rngs: Any) -> Floats:
         states = np.ascontiguousarray(states, dtype=float)
         step, count = self._steps(t1 - t0)
-        if not self.noise:
+        if not np.any(self.noise):
             return self.integrate(states, step, count)
         kicks, between = (count, 1) if self.noise_at == "step" else (1, count)
+        size = np.reshape(self.noise, (-1, 1)) * sqrt(step * between)
         for _ in range(kicks):
             states = self.integrate(states, step, between)
-            states += self.noise * sqrt(step * between) * rngs.standard_normal(self.size)
+            states += size * rngs.standard_normal(self.size)
         return states
 
     def _steps(self, span: float) -> tuple[float, int]:

@@ -46,7 +46,9 @@ class Reports:
 class Description:
     """Methods that act on a member are described and not held, since each member may have a model built for it.
 
-    ``reads_forcing`` is None if the model does not say what it reads.
+    ``reads_forcing`` is None if the model does not say what it reads. A model with no time has no ``initial``, and its
+    ``advance`` is ``forward``. With ``batched_parameters``, ``advance_batch`` takes an array of each parameter.
+    The readings of a model that never ``reads_time`` need no times.
     """
 
     title: str
@@ -55,6 +57,8 @@ class Description:
     read_only: frozenset[str]
     parameters: Mapping[str, Parameter]
     tunable: frozenset[str]
+    batched_parameters: bool
+    reads_time: bool
     reads_forcing: frozenset[str] | None
     time_step: float | None
     initial: Method | None
@@ -69,13 +73,18 @@ class Description:
     exceedance: Mapping[str, tuple[str, float]]
     reports: Reports
 
+    @property
+    def is_timeless(self) -> bool:
+        return self.advance is not None and self.advance.name == "forward"
+
 
 def describe(model: object, is_live: bool = False) -> Description:
     """A common name, such as ``parameters``, that holds another kind of thing is the model's own, and is left alone."""
     title = type(model).__name__
     initial, advance = _method(model, ("initial_batch", "initial")), _method(model, _ADVANCES, forcing_after=4)
+    forward = None if advance or is_live else _method(model, ("forward",))
     for method, signature in ((initial, "initial(self, rng)"), (advance, "advance(self, state, t0, t1, rng)")):
-        if method is None and not is_live:
+        if method is None and not (is_live or forward):
             raise InputError(f"{title} has no method {signature}; add it.", "model.name")
 
     def attribute(name: str, default: Any = None) -> Any:
@@ -101,10 +110,12 @@ def describe(model: object, is_live: bool = False) -> Description:
         read_only=frozenset(_names(read_only)),
         parameters=parameters,
         tunable=frozenset([*(listed("tunable", str, "names") or ()), *parameters]),
+        batched_parameters=attribute("batched_parameters") is True and advance is not None and advance.is_batch,
+        reads_time=forward is None and attribute("reads_time") is not False,
         reads_forcing=None if forcing is None else frozenset(forcing),
         time_step=float(step) if isinstance(step, Real) or (isinstance(step, np.ndarray) and not step.ndim) else None,
-        initial=initial,
-        advance=advance,
+        initial=None if forward else initial,
+        advance=advance or forward,
         jacobian=_method(model, ("jacobian",), forcing_after=3),
         constrains=_callable(model, "constrain") is not None,
         observes=_callable(model, "observe") is not None,
@@ -119,11 +130,11 @@ def describe(model: object, is_live: bool = False) -> Description:
 
 def is_model(thing: object) -> bool:
     """Whether an object, or a class, has the method that makes a model."""
-    return _method(thing, _ADVANCES) is not None
+    return _method(thing, (*_ADVANCES, "forward")) is not None
 
 
 def is_bmi_class(kind: object) -> bool:
-    return _callable(kind, "initialize") is not None and not is_model(kind)
+    return _callable(kind, "initialize") is not None and _method(kind, _ADVANCES) is None
 
 
 def documentation(kind: object) -> str:

@@ -60,7 +60,10 @@ class KuramotoSivashinsky(Chaotic):
         return _etdrk4(self._wave[None], self.length, viscosity, step, ceil(_SPIN_UP / step))[0]
 
     def integrate(self, states: Floats, step: float, count: int) -> Floats:
-        return _etdrk4(states, self.length, self.viscosity, step, count)
+        if not np.ndim(self.viscosity):
+            return _etdrk4(states, self.length, self.viscosity, step, count)
+        each = zip(states[:, None], np.ravel(self.viscosity).tolist(), strict=True)  # each has a scheme of its own
+        return np.vstack([_etdrk4(row, self.length, viscosity, step, count) for row, viscosity in each])
 
 
 def _etdrk4(states: Floats, length: float, viscosity: float, step: float, count: int) -> Floats:

@@ -39,7 +39,9 @@ class Lorenz63(Chaotic):
         return np.array([1.509, -1.531, 25.46])
 
     def integrate(self, states: Floats, step: float, count: int) -> Floats:
-        _runge_kutta(states, (float(self.sigma), float(self.rho), float(self.beta)), step, count)
+        constants = np.empty((3, len(states)))
+        constants[0], constants[1], constants[2] = self.sigma, self.rho, self.beta
+        _runge_kutta(states, constants, step, count)
         return states
 
 
@@ -50,11 +52,12 @@ def _slope(x: float, y: float, z: float, constants: _Triple) -> _Triple:
 
 
 @njit(cache=True)
-def _runge_kutta(states: Floats, constants: _Triple, step: float, count: int) -> None:
+def _runge_kutta(states: Floats, by_member: Floats, step: float, count: int) -> None:
     half, sixth = step / 2, step / 6
     for _ in range(count):
         for member in range(len(states)):
             x, y, z = states[member, 0], states[member, 1], states[member, 2]
+            constants = by_member[0, member], by_member[1, member], by_member[2, member]
             a = _slope(x, y, z, constants)
             b = _slope(x + half * a[0], y + half * a[1], z + half * a[2], constants)
             c = _slope(x + half * b[0], y + half * b[1], z + half * b[2], constants)

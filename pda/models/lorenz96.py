@@ -37,21 +37,21 @@ class Lorenz96(Chaotic):
     def standard_start(self) -> Floats:
         """An irregular ring, after five units of time with F = 8."""
         ring = 2 + 4 * np.sin(np.arange(self.size, dtype=float)[None] ** 2)
-        _runge_kutta(ring, 8.0, 0.05, 100)
+        _runge_kutta(ring, np.full(1, 8.0), 0.05, 100)
         return ring[0]
 
     def integrate(self, states: Floats, step: float, count: int) -> Floats:
-        _runge_kutta(states, float(self.forcing), step, count)
+        _runge_kutta(states, np.full(len(states), self.forcing, dtype=float), step, count)
         return states
 
 
 @njit(cache=True)
-def _runge_kutta(states: Floats, forcing: float, step: float, count: int) -> None:
+def _runge_kutta(states: Floats, forcings: Floats, step: float, count: int) -> None:
     size = states.shape[1]
     ring, ahead, total = np.empty(size + 3), np.empty(size + 3), np.empty(size)  # value i is at i + 2 of a ring
     reaches, shares = (step / 2, step / 2, step, 0.0), (step / 6, step / 3, step / 3, step / 6)
     for member in range(len(states)):
-        state = states[member]
+        state, forcing = states[member], forcings[member]
         for _ in range(count):
             for i in range(size):
                 ring[i + 2], total[i] = state[i], 0.0

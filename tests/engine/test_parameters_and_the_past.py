@@ -57,7 +57,7 @@ def test_a_parameter_stays_within_its_bounds():
     experiment = twin("Decay", members=30, method="etkf", rate=0.2)
     experiment["parameters"] = {"rate": {"mean": 0.5, "spread": 0.3, "lower": 0.3, "upper": 0.8, "drift": 0.05}}
     rates = pda.run_experiment(experiment).members[:, 1]
-    assert rates.min() == 0.3 and rates.max() <= 0.8
+    assert 0.3 < rates.min() < 0.31 and rates.max() < 0.8
 
 
 def test_drift_is_a_random_walk():

@@ -1,7 +1,7 @@
 """The protocol of a model in a run: rows of members in, rows out, with estimated parameters appended."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from functools import partial
 from typing import Any
 
@@ -34,6 +34,8 @@ class Simulator(ABC):
     why_no_copy = ""
     #: Whether ``advance`` takes any number of rows.
     batched = False
+    #: The parameters that the model reads only when it starts, so that a change makes it run again from then.
+    read_at_start: Collection[str] = ()
     #: The series of forcing that the user converts for the model, with a factor of their own.
     factored_forcing: frozenset[str] = frozenset()
 
@@ -46,8 +48,8 @@ class Simulator(ABC):
             if not self._has_setting(name) or name in self.own.names:
                 hint = suggest(name, self._setting_names() - {name})
                 raise InputError(f"the model has no such setting. {hint}", f"parameters.{name}")
-        self._estimated = Estimated(priors, self.own, self.setting, self._home_of)
-        self.parameters, self.layout = self._estimated.priors, self._estimated.layout
+        self.estimated = Estimated(priors, self.own, self.setting, self._home_of)
+        self.parameters, self.layout = self.estimated.priors, self.estimated.layout
         self.driver = Driver()
         self.observable = {**{field.name: field for field in self.own}, **self.derived}
         bounded = any(field.lower is not None or field.upper is not None for field in self.layout)
@@ -75,15 +77,15 @@ class Simulator(ABC):
 
     def in_own_units(self, rows: Floats) -> Floats:
         """Rows that end with the stored parameters, with those as the model takes them."""
-        return self._estimated.in_own_units(rows)
+        return self.estimated.in_own_units(rows)
 
     def parameter_summary(self, latest: Floats, truth: "Simulator | None") -> dict[str, Any]:
         """``latest`` has two rows, the mean and the spread, that end with the parameters in their own units."""
-        return self._estimated.summary(latest, partial(self._true_setting, truth) if truth else None)
+        return self.estimated.summary(latest, partial(self._true_setting, truth) if truth else None)
 
     def true_parameter_fields(self, truth: "Simulator") -> dict[str, Floats]:
-        names = [name for name, prior in self.parameters.items() if prior.is_field]
-        found = {name: self._estimated.on_grid(name, self._true_setting(truth, name)) for name in names}
+        names = [name for name in self.parameters if self.layout[name].shape]
+        found = {name: self.estimated.on_grid(name, self._true_setting(truth, name)) for name in names}
         return {name: values for name, values in found.items() if values is not None}
 
     # Before and after a run.
@@ -126,7 +128,7 @@ class Simulator(ABC):
         self.draw_states(rows, members, streams)
 
     def draw_parameters(self, rows: Floats, members: Ints, streams: Streams) -> None:
-        self._estimated.draw(rows, members, streams)
+        self.estimated.draw(rows, members, streams)
 
     @abstractmethod
     def draw_states(self, rows: Floats, members: Ints, streams: Streams) -> None:
@@ -148,7 +150,7 @@ class Simulator(ABC):
         """
         self._advance_states(rows, members, start, end, streams, past)
         if self.parameters:
-            self._estimated.drift(rows[0], members[0], end - start, streams)
+            self.estimated.drift(rows, members, end - start, streams)
 
     @abstractmethod
     def _advance_states(

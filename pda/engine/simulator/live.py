@@ -32,7 +32,8 @@ class LiveSimulator(Simulator):
         estimate: Estimate = None,
     ) -> None:
         super().__init__(model, describe(model, is_live=True), factory, estimate)
-        self.instances = Instances(model, self._estimated, self.own.size)
+        self.instances = Instances(model, self.estimated, self.own.size)
+        self.read_at_start = self.instances.read_at_start
         self.factored_forcing = model.factored_forcing
 
     def setting(self, name: str) -> Any:

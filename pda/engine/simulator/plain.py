@@ -1,7 +1,7 @@
 """A plain model: all that evolves is in the state that it is handed, so one object serves every member."""
 
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -33,11 +33,13 @@ class PlainSimulator(Simulator):
         within: Communicator = ALONE,
     ) -> None:
         super().__init__(model, describe(model), factory, estimate)
-        assert self.description.initial and self.description.advance
+        assert self.description.advance
         self._initial, self._advance = self.description.initial, self.description.advance
         self._within = within
         self._rebuilt = {name for name in self.parameters if self._needs_rebuilding(name)}
-        self.batched = self._advance.is_batch and not self.parameters
+        self._attributes = {name for name in self.parameters if hasattr(model, name)}
+        self._takes_arrays = self.description.batched_parameters
+        self.batched = self._advance.is_batch and (not self.parameters or (self._takes_arrays and not self._rebuilt))
 
     def _needs_rebuilding(self, name: str) -> bool:
         return self.factory is not None and self.factory.takes(name) and name not in self.description.tunable
@@ -53,24 +55,30 @@ class PlainSimulator(Simulator):
     def _setting_names(self) -> set[str]:
         return numbers_of(self.model) | self.description.tunable
 
-    @contextmanager
-    def _as_member(self, row: Floats) -> Iterator[Any]:
+    def _as_member(self, row: Floats) -> AbstractContextManager[Any]:
         """The model with one member's parameters."""
         if not self.parameters:
-            yield self.model
-            return
-        values = self._estimated.values(self._within.broadcast(row[self.own.size : self.layout.size]))
-        model = self.model
-        if self.factory is not None and self._rebuilt:
-            model = self.factory.rebuild(**{name: values.pop(name) for name in self._rebuilt})
-        before = {name: getattr(model, name) for name in values}
-        try:
-            _assign(model, values)
-            yield model
-        finally:
-            _assign(model, before)
+            return nullcontext(self.model)
+        values = self.estimated.values(self._within.broadcast(row[self.own.size : self.layout.size]))
+        return _Assigned(self._built_with(values), values)
+
+    def _as_members(self, rows: Floats) -> AbstractContextManager[Any]:
+        """The model with the parameters of the members that it is to advance: as arrays, if it takes those."""
+        if not (self._takes_arrays and self.parameters):
+            return self._as_member(rows[0])
+        stored = self._within.broadcast(rows[:, self.own.size : self.layout.size])
+        model = self._built_with(self.estimated.values(stored[0])) if self._rebuilt else self.model
+        arrays = self.estimated.of_rows(stored)
+        return _Assigned(model, {name: each for name, each in arrays.items() if name in self._attributes})
+
+    def _built_with(self, values: dict[str, Any]) -> Any:
+        """The model whose constructor has had those of the ``values`` that it must have, which are taken from them."""
+        if self.factory is None or not self._rebuilt:
+            return self.model
+        return self.factory.rebuild(**{name: values.pop(name) for name in self._rebuilt})
 
     def draw_states(self, rows: Floats, members: Ints, streams: Streams) -> None:
+        assert self._initial
         size = self.own.size
         if self._initial.is_batch and not self.parameters and len(rows):
             drawn = self.model.initial_batch(streams.members("initial", members))
@@ -89,7 +97,7 @@ class PlainSimulator(Simulator):
     ) -> None:
         states, is_driven = rows[:, : self.own.size].copy(), self._advance.takes_forcing and self.driver
         try:
-            with self._as_member(rows[0]) if self.parameters else nullcontext(self.model) as model:
+            with self._as_members(rows) as model:
                 if self._advance.is_batch:
                     forcing = (self.driver.of_members(members),) if is_driven else ()
                     result = model.advance_batch(states, start, end, streams.members("advance", members), *forcing)
@@ -128,9 +136,9 @@ class PlainSimulator(Simulator):
         return self._each(states, lambda model, state: model.derive(state, name), "derive", count)
 
     def _each(self, states: Floats, call: Callable[[Any, Floats], Any], method: str, count: int) -> Floats:
-        values, shared = np.empty((len(states), count)), None if self.parameters else nullcontext(self.model)
+        values = np.empty((len(states), count))
         for row, target in zip(states, values, strict=True):
-            with shared or self._as_member(row) as model:
+            with self._as_member(row) as model:
                 result = call(model, row[: self.own.size].copy())
             if count == 1 and isinstance(result, float):
                 target[0] = result
@@ -144,6 +152,23 @@ class PlainSimulator(Simulator):
             return None
         forcing = (self.driver.of_member(0),) if self.driver and method.takes_forcing else ()
         return checked(self.model.jacobian(state.copy(), start, end, *forcing), (len(state),) * 2, "jacobian")
+
+
+class _Assigned:
+    """A model with some attributes changed for the while. A class, since a generator costs a fast model a tenth."""
+
+    __slots__ = ("_before", "_model", "_values")
+
+    def __init__(self, model: Any, values: Mapping[str, Any]) -> None:
+        self._model, self._values = model, values
+
+    def __enter__(self) -> Any:
+        self._before = {name: getattr(self._model, name) for name in self._values}
+        _assign(self._model, self._values)
+        return self._model
+
+    def __exit__(self, *error: object) -> None:
+        _assign(self._model, self._before)
 
 
 def _assign(model: Any, values: Mapping[str, Any]) -> None:

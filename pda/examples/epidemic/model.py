@@ -14,6 +14,8 @@ class Epidemic:
     """Cases span many powers of ten, so the state holds the logarithm of those reported in a day."""
 
     time_step = 3.5  # a week's total is taken from the rate at these intervals
+    tunable = ("reproduction", "season", "wander", "memory")  # read afresh in every call
+    batched_parameters = True  # those that are estimated reach advance_batch as arrays, with a value for each member
 
     fields = [
         pda.Field("log_cases"),
@@ -43,11 +45,11 @@ class Epidemic:
     def advance_batch(self, states: np.ndarray, t0: float, t1: float, rngs: Any) -> np.ndarray:
         (log_cases, susceptible, contacts), steps = states.T, math.ceil(t1 - t0 - 1e-9)
         dt, noise = (t1 - t0) / steps, rngs.standard_normal(steps).T
-        kept = math.exp(-dt / self.memory)
+        kept = np.exp(-dt / self.memory)
         for step in range(steps):
             winter = self.season * math.cos(2 * math.pi * (t0 + step * dt) / 365.25)
             growth = RECOVERY * (self.reproduction * np.exp(winter + contacts) * susceptible - 1)
             cases = np.minimum(np.exp(log_cases + growth * dt) + self.imported * dt, self.countable)
             susceptible = susceptible * np.exp(-cases * dt / self.countable) + WANING * dt * (1 - susceptible)
-            log_cases, contacts = np.log(cases), kept * contacts + self.wander * math.sqrt(1 - kept**2) * noise[step]
+            log_cases, contacts = np.log(cases), kept * contacts + self.wander * np.sqrt(1 - kept**2) * noise[step]
         return np.column_stack([log_cases, susceptible, contacts])

@@ -12,6 +12,8 @@ class Hymod:
     """Time is in days, rain and evaporation in mm a day, and ``area`` in km². The state's values are in field order."""
 
     time_step = 0.5  # a daily mean is taken from the discharge at these intervals
+    tunable = ("capacity", "exponent", "quick_share", "slow_rate", "quick_rate", "noise")  # read afresh in every call
+    batched_parameters = True  # those that are estimated reach advance_batch as arrays, with a value for each member
 
     fields = [
         pda.Field("soil", units="mm", lower=0.0),
