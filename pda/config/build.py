@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from pda.config.calibration import check_timeless, with_calibration
 from pda.config.document import Document
 from pda.config.leads import plan_leads
 from pda.config.memory import bytes_per_rank, check_fits
 from pda.config.readings import file_source, twin_source
 from pda.config.schema import Experiment
+from pda.engine.calibration.plan import fitted_part
 from pda.engine.readings.observer import Observer
 from pda.engine.readings.sources import Source
 from pda.engine.setup import Setup
@@ -61,11 +63,14 @@ def build(document: Document, settings: Experiment, ranks: Ranks, closing: ExitS
         observer = Observer(simulator, options, ranks.within)
         members_file, members = _members(settings, simulator)
         _check_choices(settings, simulator)
+        check_timeless(settings, simulator)
+        simulator.estimated.check_members(members)
         for feature in (name for name in ("smoother", "calibration") if vars(settings)[name] is not None):
             require(feature, method.abilities, plain(settings.filter["name"]))
     _check_parts(simulator, ranks)
     lag = settings.smoother.lag if settings.smoother else 0
     copies = (2 * lag + 2 if lag else 1) + (settings.forecast is not None) + options.asynchronous
+    copies += 3 * (settings.calibration is not None and method.abilities.tunes_itself)
 
     def sized(readings: int) -> Problem:
         shape = (simulator.layout, members, readings, ranks.across.size, ranks.within.size)
@@ -82,6 +87,9 @@ def build(document: Document, settings: Experiment, ranks: Ranks, closing: ExitS
         raise InputError("there is nothing to run: no reading, and no end later than the start.", "time.end")
     if settings.time.forecast_every and settings.time.end is None:
         raise InputError("it spaces the forecast past the readings; set time.end too.", "time.forecast_every")
+    settings = with_calibration(settings, simulator, source, method.abilities)
+    fitted_cycles, fitted_until = fitted_part(settings.calibration, source, options.window)
+    calibrations = (settings.calibration.iterations or 0) if settings.calibration else 0
     problem = sized(min(source.most, options.batch_size or source.most))
     problem = replace(problem, kinds=kinds(source.names[:0], simulator.own)[1])
     forcing = read_forcing(settings.forcing or {}, source.clock, settings.seed, members, world)
@@ -93,7 +101,8 @@ def build(document: Document, settings: Experiment, ranks: Ranks, closing: ExitS
             truth.use_forcing(forcing, truth=True)
         if not simulator.can_copy:
             require("live", method.abilities, plain(settings.filter["name"]))
-        filters = settings.calibration is None and not method.abilities.open_loop
+        goes_on = fitted_until > -np.inf and not method.abilities.tunes_itself  # which holds what is read at the start
+        filters = (settings.calibration is None or goes_on) and not method.abilities.open_loop
         simulator.check_run(source.times, source.clock.origin is not None, filters, world.is_root)
         if options.asynchronous or source.spans:
             require(
@@ -118,7 +127,9 @@ def build(document: Document, settings: Experiment, ranks: Ranks, closing: ExitS
         members_origin=settings.ensemble.file or "the model's initial",
         scored_after=source.clock.start + (twin.burn_in + 1e-9 * twin.every if twin else 0),
         lag=lag,
-        calibrations=settings.calibration.iterations if settings.calibration and not method.abilities.open_loop else 0,
+        calibrations=0 if method.abilities.open_loop else calibrations,
+        fitted_cycles=fitted_cycles,
+        fitted_until=fitted_until,
         monitor=settings.monitor,
         failures=settings.failures,
         leads=leads,

@@ -10,6 +10,7 @@ from pda.engine.readings.observer import Observer
 from pda.engine.readings.sources import FileSource
 from pda.engine.readings.twin import TwinSource
 from pda.engine.simulator import Simulator
+from pda.engine.simulator.timeless import TIME
 from pda.errors import InputError, suggest
 from pda.forcing import forcing_clock
 from pda.io.clock import Clock
@@ -104,7 +105,14 @@ def _read(settings: Experiment, simulator: Simulator) -> tuple[Readings, Clock]:
         # What a model's own `observe` returns need not be in the units of any field.
         targets = None if simulator.observes else fields_as_targets(simulator.own, simulator.observable)
         heights = simulator.observes or _has_heights(simulator)
-        readings, clock, notes = read_readings(options, settings.time, heights=heights, targets=targets)
+        model = simulator.description
+        needs_no_times = model.is_timeless or (not model.reads_time and bool(simulator.parameters))
+        readings, clock, notes = read_readings(
+            options, settings.time, heights=heights, targets=targets, default_time=TIME if needs_no_times else None
+        )
+        if model.is_timeless and (readings.time != TIME).any():
+            readings = replace(readings, time=np.full(len(readings), TIME))
+            notes.append(f"{model.title} has no time, so its readings' times are not used.")
         tables.append(readings)
         for note in notes:
             log.info(note)

@@ -1,11 +1,12 @@
 """The tables of an experiment file."""
 
 import re
-from typing import Annotated, Any, Literal, Self
+from typing import Any, Literal, Self
 
-from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt, field_validator, model_validator
+from pydantic import NonNegativeInt, PositiveFloat, PositiveInt, field_validator, model_validator
 
 from pda.diagnostics.monitor import MonitorSettings
+from pda.engine.calibration.plan import CalibrationSettings
 from pda.engine.settings import CheckpointSettings, FailureSettings, ForecastSettings, OutputSettings
 from pda.errors import InputError
 from pda.forcing import ForcingSettings
@@ -50,14 +51,6 @@ class SmootherSettings(Settings):
     members then take 2·lag + 2 times the memory."""
 
 
-class CalibrationSettings(Settings):
-    iterations: Annotated[int, Field(ge=1, le=1000)] = 4
-    """The steps of ES-MDA (Emerick and Reynolds 2013): the members run through the whole record this many times, and
-    each time all readings update their initial states and parameters, with R multiplied by this number. The result is a
-    last run of the calibrated members, with no further analysis. For checkpoints and stopping, an iteration counts as a
-    cycle; readings cannot be added on a restart."""
-
-
 class Experiment(Settings):
     """A whole file. [model] and [filter] are checked by the model and the filter that they name."""
 
@@ -89,7 +82,7 @@ class Experiment(Settings):
     smoother: SmootherSettings | None = None
     """A fixed-lag ensemble Kalman smoother (EnKS), which corrects earlier states with later readings."""
     calibration: CalibrationSettings | None = None
-    """Fits parameters and initial states to a record of readings."""
+    """[Fits parameters and initial states](docs/how-to/calibrate.md) to a record of readings, or to its first part."""
     monitor: MonitorSettings = MonitorSettings.model_construct()
     """The [warnings of filter divergence and sparse readings](docs/how-to/stability.md), and bias correction."""
     parallel: ParallelSettings = ParallelSettings.model_construct()
@@ -132,13 +125,17 @@ class Experiment(Settings):
                     raise InputError("it needs observations.span; set that too.", f"observations.{key}")
         elif not self.observations.names_files and (self.observations.model_fields_set or self.time.end is None):
             raise InputError("there are no readings: name a file, or add [twin].", "observations.file")
-        if self.smoother and self.calibration:
-            raise InputError("calibration already uses the whole record; remove [smoother].", "smoother")
-        if self.calibration and self.forecast:
+        fits_all = self.calibration is not None and self.calibration.until is None
+        if self.smoother and fits_all:
+            message = "calibration already uses the whole record; remove [smoother], or set calibration.until."
+            raise InputError(message, "smoother")
+        if self.forecast and fits_all:
             raise InputError(
-                "a calibration has seen the whole record, so its runs are no forecasts. Remove one.", "forecast"
+                "a calibration has seen the whole record, so its runs are no forecasts. Set calibration.until, to "
+                "calibrate on the first part and forecast the rest.",
+                "forecast",
             )
-        if self.calibration and self.monitor.bias_correction:
+        if self.monitor.bias_correction and fits_all:
             raise InputError(
                 "it learns the model's drift from one analysis to the next, and a calibration corrects only the "
                 "start. Remove it, and estimate a parameter for the drift.",

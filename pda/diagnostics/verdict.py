@@ -51,6 +51,12 @@ class Evidence:
     truth: Floats | None = None
     shrinkage: dict[str, float] = field(default_factory=dict)
 
+    @property
+    def fitted_all(self) -> bool:
+        """Whether the members were calibrated on all the assimilated readings that are here."""
+        table = self.experiment.get("calibration")
+        return table is not None and "until" not in table and not self.abilities.open_loop
+
     def at(self, place: str) -> Columns | None:
         if self.readings is None:
             return None
@@ -127,8 +133,7 @@ def _skill_at(evidence: Evidence, place: str) -> Skill | None:
 
 def _saw_its_readings(evidence: Evidence) -> bool:
     """Calibration, and readings interpolated in time, let a forecast know the readings that it is scored by."""
-    experiment = evidence.experiment
-    return bool(experiment.get("calibration") or experiment.get("observations", {}).get("interpolate"))
+    return evidence.fitted_all or bool(evidence.experiment.get("observations", {}).get("interpolate"))
 
 
 def _unmeasured(evidence: Evidence) -> str:
@@ -147,6 +152,10 @@ def _unmeasured(evidence: Evidence) -> str:
 def _spread(evidence: Evidence) -> dict[str, Any]:
     found, place = _coverage(evidence)
     word, text = "unchecked", "There were no readings to judge it by: give observations.file."
+    if evidence.fitted_all:
+        text = "Readings that were fitted cannot judge it: set calibration.until, or observations.withhold."
+    elif "calibration" in evidence.experiment:
+        text = "No reading follows calibration.until, and those that were fitted cannot judge it."
     if found:
         word, text = found.word, f"The forecast's 90% band held {found.share:.0%} of the {place}readings"
         if found.word == "narrow" and found.overstated and found.share >= coverage.LOW:
@@ -165,11 +174,15 @@ def _spread(evidence: Evidence) -> dict[str, Any]:
 
 def _coverage(evidence: Evidence) -> tuple[Coverage | None, str]:
     if evidence.readings is None:
+        if evidence.fitted_all:
+            return None, ""
         histogram = np.array(evidence.summary["rank_histogram"], dtype=float)
         return (coverage.of_ranks(histogram) if histogram.sum() else None), ""
     rows, place = evidence.at("withheld"), "withheld "
-    if rows is None or len(rows["value"]) < coverage.FEWEST_READINGS:
+    if not evidence.fitted_all and (rows is None or len(rows["value"]) < coverage.FEWEST_READINGS):
         rows, place = evidence.readings, ""
+    if rows is None:
+        return None, ""
     known = np.isfinite(rows["error"] + rows["spread"])
     if not known.any():
         return None, ""
@@ -224,8 +237,8 @@ def _advice(evidence: Evidence, verdict: dict[str, Any]) -> Iterator[tuple[str, 
         if tunes_itself
         else 'filter.name = "auto", which learns the spread that is needed'
     )
-    if calibrates := bool(evidence.experiment.get("calibration")):
-        more_spread = "more members, or localization"
+    if evidence.fitted_all:
+        more_spread = "more members" + ("" if tunes_itself else ', localization, or filter.name = "auto"')
     if is_lost:
         yield "lost", f"The run looks lost: its forecasts miss by far more than it allows for. Try {more_spread}."
     elif verdict["spread"] == "narrow" and _has_settled(evidence):
@@ -236,7 +249,7 @@ def _advice(evidence: Evidence, verdict: dict[str, Any]) -> Iterator[tuple[str, 
         cure = "a larger reading error" if is_lost else more_spread
         yield "harm", f"The readings made the forecast worse. Check their places, units and datums, and try {cure}."
     elif verdict["skill"] == "none" and not is_lost:
-        more = "a longer record, or more stations" + ("" if tunes_itself or calibrates else ', or filter.name = "auto"')
+        more = "a longer record, or more stations" + ("" if tunes_itself else ', or filter.name = "auto"')
         yield "no gain", f"The readings did not clearly help. Try {more}."
     if factor := verdict["error_overstated"]:
         text = f"The readings' stated error is at least {factor:.2g} times their scatter from one to the next."

@@ -11,6 +11,7 @@ from pda.diagnostics.monitor import Monitor
 from pda.engine.analysis import analyse
 from pda.engine.augmentation import AugmentedModel
 from pda.engine.bias import learn_bias
+from pda.engine.calibration.control import Calibration
 from pda.engine.forecast import Forecaster
 from pda.engine.leads.hindcasts import Hindcasts
 from pda.engine.readings.comparison import Comparison
@@ -57,8 +58,8 @@ class Cycler:
         self.clipping = Clipping(simulator, ensemble, memory) if simulator.is_constrained else None
         self.hindcasts = Hindcasts(setup, setup.leads, memory) if setup.leads else None
         self.seconds = defaultdict(float, progress.seconds)
-        self._assimilates = not setup.is_free and not setup.calibrations
-        watched = setup.monitor.enabled and self._assimilates
+        self.calibration, self._first_analysis = Calibration(setup, progress, self.sampler), setup.first_analysis
+        watched = setup.monitor.enabled and self._first_analysis < np.inf
         tunes_itself, self._weighs = setup.filter.abilities.tunes_itself, setup.filter.abilities.weighs
         self.monitor = Monitor(setup.monitor, simulator.own, ensemble.slabs, tunes_itself) if watched else None
         self._clock = perf_counter()
@@ -70,10 +71,19 @@ class Cycler:
             self.hindcasts.before(self.ensemble, step)
         route = self._forecast(step)
         cycle = self._compare(step, route)
-        if len(cycle.compared.used) and self._assimilates:
+        if len(cycle.compared.used) and step.cycle >= self._first_analysis:
             self._analyse(cycle, route.sampled)
+        elif len(cycle.compared.used) and self.setup.goes_on:  # the calibration has used them
+            self.progress.last_analysis = step.end
         self._record(cycle)
         self.progress.time, self.progress.cycles = step.end, step.cycle + 1
+
+    def calibrate(self) -> None:
+        """Collective: one iteration of the calibration, which comes before all cycles."""
+        step = self.opening()
+        self.calibration.iterate(self.ensemble, step, self.forecaster)
+        self.take_news(step)
+        self.lap("calibration")
 
     def _forecast(self, step: Step) -> Route:
         source = self.setup.source
@@ -99,7 +109,7 @@ class Cycler:
         if further and method.abilities.reruns_model:
             legs = sampled.legs if sampled else None
             step = replace(step, model=AugmentedModel(step.model, ensemble.layout, further, legs))
-        constrain = self.clipping.constrain if self.clipping else None
+        constrain = self.calibration.holding(ensemble, step.cycle, self.clipping.constrain if self.clipping else None)
         analyse(method, ensemble, cycle.compared.batches(), step, constrain, further)
         if smoother:
             smoother.constrain(ensemble, self.setup.simulator.constrain)

@@ -1,18 +1,15 @@
 """The time loop: cycles, with checkpoints and requests to stop between them."""
 
-import logging
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from time import monotonic, perf_counter
 
-from pda.engine.calibration import calibrate
 from pda.engine.cycle import Cycler
 from pda.engine.initial import initial_ensemble
 from pda.engine.record.progress import Progress
 from pda.engine.record.store import Store
 from pda.engine.setup import Setup
 
-log = logging.getLogger("pda")
 _HISTORY_BYTES, _HISTORY_SECONDS = 32e6, 60.0  # rows go to disk when they are this large, or this old
 
 
@@ -30,7 +27,8 @@ def start(setup: Setup, to_disk: bool) -> Cycler:
     cycler = Cycler(setup, initial_ensemble(setup), Progress(begin, begin), {}, to_disk)
     step = cycler.opening().stage("start")
     setup.source.start(step)
-    setup.filter.start(cycler.ensemble, step)
+    if not setup.calibrates_itself:  # else it starts on the calibrated members
+        setup.filter.start(cycler.ensemble, step)
     cycler.take_news(step)
     return cycler
 
@@ -45,10 +43,10 @@ def run_cycles(cycler: Cycler, store: Store | None, control: Control) -> bool:
     if store and setup.checkpoint.final and setup.source.with_readings and not (setup.settled or progress.cycles):
         store.save(cycler)  # later readings may yet change the first cycle
     try:
-        while progress.calibrations < setup.calibrations:
+        while not cycler.calibration.is_done:
             began = perf_counter()
-            _calibrate_once(cycler)
-            if keeper and keeper.after_cycle(perf_counter() - began):
+            cycler.calibrate()
+            if keeper and keeper.after_cycle(perf_counter() - began, must_save=cycler.calibration.is_done):
                 return False
         while progress.cycles < planned:
             began = perf_counter()
@@ -66,17 +64,6 @@ def run_cycles(cycler: Cycler, store: Store | None, control: Control) -> bool:
     return True
 
 
-def _calibrate_once(cycler: Cycler) -> None:
-    setup, progress = cycler.setup, cycler.progress
-    step = cycler.opening()
-    calibrate(setup, cycler.ensemble, step, cycler.sampler, progress.calibrations)
-    cycler.take_news(step)
-    progress.calibrations += 1
-    if setup.ranks.world.is_root:
-        log.info(f"Calibration: iteration {progress.calibrations} of {setup.calibrations} is done.")
-    cycler.lap("calibration")
-
-
 class _Keeper:
     """Decides, alike on all ranks, when to write the history, to checkpoint and to stop."""
 
@@ -86,7 +73,7 @@ class _Keeper:
         self._saved = self._flushed = monotonic()
         self._longest_cycle = self._longest_save = 0.0
 
-    def after_cycle(self, seconds: float) -> bool:
+    def after_cycle(self, seconds: float, must_save: bool = False) -> bool:
         cycler, settings, now = self._cycler, self._settings, monotonic()
         cycles, source = cycler.progress.cycles, cycler.setup.source
         self._longest_cycle = max(self._longest_cycle, seconds)
@@ -99,7 +86,7 @@ class _Keeper:
         )
         stop = stop and cycles < len(source.times)
         regular = settings.every is not None and cycles % settings.every == 0
-        if stop or save or regular or (settings.final and cycles == cycler.setup.settled):
+        if stop or save or regular or (settings.final and (must_save or cycles == cycler.setup.settled)):
             self._store.save(cycler, "stopped" if stop else "running")
             self._saved = self._flushed = monotonic()
             self._longest_save = max(self._longest_save, self._saved - now)

@@ -21,8 +21,8 @@ class Setup:
     """A run that is checked, and ready to start.
 
     A twin's time means begin after the time ``scored_after``. ``lag`` is the smoother's and ``calibrations`` the
-    iterations of ES-MDA, each 0 for none. ``description`` is the experiment as plain JSON, which the engine stores and
-    does not act on.
+    most iterations of a calibration, each 0 for none. ``description`` is the experiment as plain JSON, which the engine
+    stores and does not act on.
     """
 
     seed: int
@@ -48,16 +48,39 @@ class Setup:
     description: dict[str, Any]
     #: Readings up to this time have calibrated the members, so no forecast that is issued before it may be scored.
     fitted_until: float = -inf
+    #: The cycles whose readings calibrate: all that have any, unless the run ``goes_on``.
+    fitted_cycles: int = 0
 
     @property
     def is_free(self) -> bool:
         return self.filter.abilities.open_loop
 
+    @property
+    def goes_on(self) -> bool:
+        """Whether a filter takes over from a calibration."""
+        return self.fitted_until > -inf
+
+    @property
+    def calibrates_itself(self) -> bool:
+        return bool(self.calibrations) and self.filter.abilities.tunes_itself
+
+    @property
+    def first_analysis(self) -> float:
+        """The first cycle that may assimilate. A filter that tunes itself also learns on the fitted ones."""
+        if self.is_free or (self.calibrations and not self.goes_on):
+            return inf
+        return 0 if self.calibrates_itself else self.fitted_cycles
+
+    def scores(self, cycle: int) -> bool:
+        """Whether the cycle counts in the summary's scores."""
+        return not self.goes_on or cycle >= self.fitted_cycles
+
     def seen(self, cycles: int) -> int:
         """How many cycles' readings the run has looked at once it has done this many."""
-        if self.calibrations:
-            return max(cycles, self.source.with_readings)
-        return self.source.reached(self.leads.looks_to(cycles - 1) if self.leads else cycles)
+        if self.calibrations and not self.goes_on:
+            return max(cycles, self.fitted_cycles)
+        reached = self.source.reached(self.leads.looks_to(cycles - 1) if self.leads else cycles)
+        return max(reached, self.fitted_cycles if self.calibrations else 0)
 
     @property
     def settled(self) -> int:

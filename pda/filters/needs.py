@@ -31,10 +31,9 @@ NEEDS: dict[str, tuple[Need, ...]] = {
     "calibration": (
         Need(lambda can: can.works_offline, "calibration", _OWN_ESTIMATE),
         Need(
-            lambda can: not can.learns,
+            lambda can: can.tunes_itself or not can.learns,
             "calibration",
-            "as it is set learns from cycle to cycle, and a calibration has none. Use etkf or letkf, without "
-            "filter.learn.",
+            "as it is set learns from cycle to cycle, and a calibration has none. Use auto, or remove filter.learn.",
         ),
     ),
     "live": (

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from pda.io.files import atomic
-from pda.report import drawing, forecast, maps, opening, own_figures, series, stations
+from pda.report import calibration, drawing, forecast, maps, opening, own_figures, series, stations
 from pda.report.markup import STYLE, Html, counted, joined, note, tag
 from pda.report.run import Run, open_run
 from pda.storage.folder import Folder
@@ -40,6 +40,7 @@ def sections() -> dict[str, tuple[str, Section]]:
         "skipped": ("Skipped readings", stations.skipped),
         "model": ("From the model", own_figures.section),
         "fields": ("Fields", maps.fields),
+        "calibration": ("Calibration", calibration.section),
         "parameters": ("Parameters", series.parameters),
         "forcing": ("Forcing", series.forcing),
         "learnt": ("What the filter chose", opening.learnt),

@@ -39,11 +39,15 @@ def _more_spread(run: Run) -> str:
     stability = run.summary.get("stability") or {}
     if stability.get("settling_analyses") and not stability["diverged_analyses"]:
         return "The misses came at the start: try more spread in the first members."
-    if run.experiment.get("calibration"):
+    if _fitted_all(run):
         return "Try more members, or localization."
     if run.abilities.tunes_itself:
         return "Try more members or model noise."
     return _MORE_SPREAD * (not run.is_free)
+
+
+def _fitted_all(run: Run) -> bool:
+    return "calibration" in run.experiment and "until" not in run.experiment["calibration"] and not run.is_free
 
 
 def _grade(value: float, doubt: float, bad: float) -> Level:
@@ -85,7 +89,7 @@ def _spread(run: Run) -> Iterator[Finding]:
 
 def _chi_square(run: Run) -> Iterator[Finding]:
     chi2, count = run.summary.get("chi2"), run.summary["assimilated"]["count"]
-    if chi2 is None:
+    if chi2 is None or _fitted_all(run):
         return
     chance = 1 + 3 * (2 / max(count, 1)) ** 0.5  # few readings can be this far from 1 by luck
     text = f"χ² is {number(chi2)} a reading, where 1 is expected. The readings are "

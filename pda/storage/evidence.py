@@ -50,6 +50,8 @@ def diagnostic(record: Any, name: str) -> Floats:
 def gather(summary: dict[str, Any], experiment: dict[str, Any], record: Any, free: Any = None) -> Evidence:
     """What the verdict rests on, from the records of a run and of its free run."""
     first, truth = _first_scored(experiment), None
+    if (until := (summary.get("calibration") or {}).get("until")) is not None:
+        first = max(first, until)
     if free is not None and experiment.get("twin") and _times_match(record, free, "time"):
         truth = np.array([diagnostic(each, "forecast_rmse") for each in (record, free)])
         is_read = np.isfinite([diagnostic(each, "innovation_mean") for each in (record, free)]).any(axis=0)
@@ -117,7 +119,9 @@ def _place_codes(block: Columns) -> Floats:
 def _shrinkage(summary: dict[str, Any], experiment: dict[str, Any], record: Any) -> Iterator[tuple[str, float]]:
     for name, found in summary["parameters"].items():
         prior, spreads = experiment.get("parameters", {}).get(name), record.get(f"forecast/{name}_spread")
-        if isinstance(prior, dict) and found["spread"] is not None and found["mean"]:
+        if (drawn := record.get(f"calibration/{name}_spread")) is not None:
+            spreads = drawn  # the run's first members are already calibrated
+        if isinstance(prior, dict) and "spread" in prior and found["spread"] is not None and found["mean"]:
             yield name, found["spread"] / (prior["spread"] * (abs(found["mean"]) if prior.get("log") else 1))
         elif spreads is not None and len(spreads) and found["spread"] is not None and np.any(spreads[0] > 0):
             yield name, found["spread"] / float(np.nanmean(spreads[0]))

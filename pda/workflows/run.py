@@ -11,7 +11,7 @@ from pda.config.document import Document
 from pda.config.identity import identity
 from pda.engine.loop import Control, run_cycles, start
 from pda.engine.record.resume import find_checkpoint
-from pda.engine.record.store import Store, add_last_rows, outlook
+from pda.engine.record.store import Store, add_last_rows, whole_groups
 from pda.engine.record.summary import summarize
 from pda.errors import InputError
 from pda.io.files import write_json
@@ -98,7 +98,7 @@ def _run(setup: Configured, folder: Folder | None, resume: bool, control: Contro
     if store is None:
         add_last_rows(cycler)
         header = cycler.recorder.header()
-        kept = Kept(header, cycler.recorder.history.tables(), outlook(cycler, header))
+        kept = Kept(header, cycler.recorder.history.tables(), whole_groups(cycler, header))
     elif finished:
         store.write_result(cycler)
         cycler.lap("result")

@@ -101,7 +101,7 @@ def _left_out(setup: Configured, by: str | None, folds: int) -> list[list[str]]:
             raise InputError(f"--by stations needs 2 stations that are assimilated, not {len(names)}. Use --by time.")
         return [names[first::folds] for first in range(min(folds, len(names)))]
     if setup.calibrations:
-        raise InputError("it fits the later readings too, so it can only be tuned by stations.", "calibration")
+        raise InputError("it fits the readings that would choose, so it can only be tuned by stations.", "calibration")
     if (cycles := setup.source.with_readings) < _FEWEST_CYCLES:
         raise InputError(f"tuning on later data needs readings at {_FEWEST_CYCLES} times or more, not {cycles}.")
     return [[]]

@@ -144,9 +144,9 @@ def test_a_parameter_that_has_collapsed_while_the_forecasts_miss_is_named(tmp_pa
     assert "collapsed parameter" not in str(verdict(experiment, **{"parameters.rate.drift": 0.02}))
 
 
-def test_a_calibration_is_not_advised_the_filter_that_refuses_it(tmp_path):
+def test_a_calibration_is_advised_and_not_judged_by_the_readings_that_it_fitted(tmp_path):
     (tmp_path / "r.csv").write_text("time,index,value\n" + "".join(f"{t},0,{5 * (-1) ** t}\n" for t in range(1, 41)))
     tables = {"model": {"name": Decay}, "observations": {"file": tmp_path / "r.csv", "error": 0.01}}
     result = pda.run_experiment(tables | {"calibration": {"iterations": 1}}, tmp_path / "out")
-    assert "Try more members, or localization" in json.dumps(result.summary["verdict"])
-    assert "filter.name = " not in (tmp_path / "out/report.html").read_text("utf-8")
+    assert "Try more members, localization" in json.dumps(result.summary["verdict"])
+    assert result.summary["verdict"]["spread"] == "unchecked"

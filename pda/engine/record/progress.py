@@ -17,6 +17,7 @@ class Progress:
     last_analysis: float
     cycles: int = 0
     calibrations: int = 0
+    calibration: dict[str, Any] = field(default_factory=dict)
     failed_members: int = 0
     failures: list[dict[str, Any]] = field(default_factory=list)
     warnings: dict[str, dict[str, Any]] = field(default_factory=dict)

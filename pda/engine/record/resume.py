@@ -104,7 +104,7 @@ def _changed_forcing(setup: Setup, cycles: int) -> InputError:
 def _can_reschedule(setup: Setup, source: FileSource, folder: Folder, manifest: dict[str, Any]) -> bool:
     """Whether the files differ from the checkpoint's only by new rows of past times. If so, those are set aside."""
     cycles, state = manifest["cycles"], manifest["state"]
-    if cycles > state["settled"] or setup.calibrations:
+    if cycles > state["settled"] or (setup.calibrations and not setup.goes_on):
         return False
     before = source.schedule
     if "passed" in state:
@@ -163,8 +163,13 @@ def _changed_data(setup: Setup, time: float) -> InputError:
     reached = f"the checkpoint's time, {clock.in_words(time)}"
     if clock.end is not None and clock.end < time:
         return InputError(f"{clock.in_words(clock.end)} is before {reached}. {_MEND}", "time.end")
-    if setup.calibrations:
-        return InputError(f"it fits the whole record, and the readings have changed since. {_MEND}", "calibration")
+    if setup.calibrations and not setup.goes_on:
+        advice = "To add readings day by day, set calibration.until."
+        return InputError(
+            f"it fits the whole record, and the readings have changed since. {advice} {_MEND}", "calibration"
+        )
+    if setup.calibrations and time < setup.fitted_until:
+        reached = f"calibration.until, {clock.in_words(setup.fitted_until)}"
     return InputError(
         f"the readings up to {reached}, are not those that it was made with; only later ones may be added. A "
         f"corrected value, a removed row and a moved station all count as changes. {_MEND}",

@@ -62,10 +62,12 @@ class Scorer:
     ) -> dict[str, float]:
         """Collective: add a cycle, with its ``row`` of diagnostics, to the sums. Returns the state's scores."""
         setup, state = self._setup, self._state_scores(forecast, analysis, truth)
-        self._count_readings(compared)
-        if len(compared.used):
+        self.tally.count_fates(compared.readings.fate)
+        if scored := setup.scores(step.cycle):
+            self._count_readings(compared)
+        if scored and len(compared.used):
             self.tally.add("log_likelihood", row["log_likelihood"])
-        if truth is None or (step.end > setup.scored_after and step.cycle < setup.source.with_readings):
+        if scored and (truth is None or (step.end > setup.scored_after and step.cycle < setup.source.with_readings)):
             self.tally.add("state", state)
             if len(compared.used):
                 self.tally.add("innovations", np.array([row[name] for name in INNOVATION_SCORES]))
@@ -75,7 +77,6 @@ class Scorer:
 
     def _count_readings(self, compared: Comparison) -> None:
         readings, rows = compared.readings, compared.live
-        self.tally.count_fates(readings.fate)
         if not len(rows):
             return
         station, fates, values, scores = readings.station, readings.fate, readings.value, compared.scores

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from pda.diagnostics.monitor import INCREMENT
+from pda.engine.calibration import record as calibration
 from pda.engine.cycle import Cycler
 from pda.engine.initial import empty_ensemble
 from pda.engine.readings.comparison import SCORES
@@ -18,6 +19,7 @@ from pda.engine.record.summary import summarize
 from pda.engine.setup import Setup
 from pda.errors import RunError
 from pda.io.files import write_json, writing
+from pda.parallel.ensemble import Ensemble
 from pda.storage import checkpoint, history
 from pda.storage.folder import Folder, discard
 from pda.storage.header import Header
@@ -54,6 +56,8 @@ class Store:
         with self._world.together():
             memory = checkpoint.load(folder.checkpoint(cycles), manifest, ensemble, cuts)
             memory.pop(SEEN, None)
+            if "priors" not in manifest["state"]:
+                _transform_parameters(self._setup, ensemble)
         with self._world.together(), writing(folder.path):
             if self._world.is_root:
                 checkpoint.prune(folder, keep=[c for c in folder.saved_cycles() if c <= cycles])
@@ -75,7 +79,7 @@ class Store:
         if cycles and cycles == self._saved:  # each iteration of a calibration has a checkpoint at cycle 0
             return
         cycler.progress.seconds = dict(cycler.seconds)
-        state: dict[str, Any] = {**self._identity, "settled": settled}
+        state: dict[str, Any] = {**self._identity, "settled": settled, "priors": "transformed"}
         memory = _memory(cycler)
         if self._world.is_root:
             facts, arrays = data_used(self._setup, cycles)
@@ -102,11 +106,23 @@ class Store:
                         raise RunError(f"a file of this run's record is missing from {folder.history}; try --resume.")
                     weights = cycler.ensemble.weights if with_members else None
                     header = recorder.header()
-                    write_result(folder.result, header, pieces, weights, slabs, outlook(cycler, header))
+                    write_result(folder.result, header, pieces, weights, slabs, whole_groups(cycler, header))
                     with writing(folder.history):
                         discard(folder.history)
             finally:
                 deque(slabs, maxlen=0)  # the other ranks send here, and the root drains them if it failed
+
+
+def _transform_parameters(setup: Setup, ensemble: Ensemble) -> None:
+    """The releases stored a bounded parameter as it is, clipped: in the members, and in their earlier states."""
+    estimated, width = setup.simulator.estimated, ensemble.width
+    if not estimated.transform.bounded.any():
+        return
+    earlier = [rows for name, rows in ensemble.attached.items() if name.startswith(("smoother/past", "live/given"))]
+    for rows in (ensemble.local, *earlier):
+        for end in range(width, rows.shape[1] + 1, width):
+            stored = rows[:, end - estimated.width : end]
+            stored[...] = estimated.transform.from_clipped(stored)
 
 
 def _memory(cycler: Cycler) -> checkpoint.Memory:
@@ -119,7 +135,12 @@ def _memory(cycler: Cycler) -> checkpoint.Memory:
     return memory | {name: Scattered(across, edges[name], memory[name], (size,)) for name in edges.keys() & memory}
 
 
-def outlook(cycler: Cycler, header: Header) -> dict[str, Any]:
+def whole_groups(cycler: Cycler, header: Header) -> dict[str, Any]:
+    """The result's groups that no history holds."""
+    return _outlook(cycler, header) | calibration.group(cycler.setup, cycler.memory, header)
+
+
+def _outlook(cycler: Cycler, header: Header) -> dict[str, Any]:
     """The latest forecast as a group of the result, with each map's dimensions filled in."""
     group: dict[str, Any] = {}
     for name, (along, values) in cycler.hindcasts.latest.items() if cycler.hindcasts else ():

@@ -4,6 +4,7 @@ from math import isfinite
 from typing import Any
 
 from pda.diagnostics import leads
+from pda.engine.calibration import control as calibration
 from pda.engine.cycle import Cycler
 from pda.engine.readings.twin import TwinSource
 from pda.engine.record.scoring import INNOVATION_SCORES, STATE_SCORES
@@ -50,6 +51,8 @@ def summarize(cycler: Cycler, status: str) -> dict[str, Any]:
     }
     if summary["stability"] and summary["stability"]["settling_analyses"]:
         _excuse_settling(summary["warnings"], summary["stability"])
+    if setup.calibrations or setup.goes_on:
+        summary["calibration"] = calibration.summary(setup, progress, cycler.memory)
     if setup.leads:
         summary["leads"] = leads.summary(cycler.memory, setup.leads.settings.leads)
     return _finite(plain(summary))

@@ -1,4 +1,4 @@
-"""ES-MDA (Emerick and Reynolds 2013): fitting the initial members and parameters to a whole record.
+"""ES-MDA (Emerick and Reynolds 2013): fitting the initial members and parameters to a record.
 
 Each of K iterations runs the members through the record, and then assimilates all its readings at once into the
 initial members, with R multiplied by K. For a linear model that is the exact posterior.
@@ -12,6 +12,7 @@ import numpy as np
 
 from pda.engine.analysis import analyse
 from pda.engine.augmentation import PREDICTED, for_readings, from_first, to_first
+from pda.engine.calibration import findings, record
 from pda.engine.readings.sampling import Sampler
 from pda.engine.setup import Setup
 from pda.engine.unassimilated import unassimilated
@@ -29,9 +30,7 @@ def calibrate(setup: Setup, ensemble: Ensemble, first: Step, sampler: Sampler, i
     step = first.stage(f"calibration {iteration}")
     running, found, last = ensemble.like(ensemble.local.copy()), [], step.end
     running.attached[_START] = ensemble.local  # a member that fails is replaced with its whole past
-    for cycle, (_, compare) in enumerate(
-        unassimilated(setup, running, step, range(setup.source.with_readings), sampler)
-    ):
+    for cycle, (_, compare) in enumerate(unassimilated(setup, running, step, range(setup.fitted_cycles), sampler)):
         if len((compared := compare()).used):
             found.append(batch := compared.whole)
             predicted = batch.errors.whiten(compared.gaussian.local[:, compared.columns])
@@ -42,10 +41,18 @@ def calibrate(setup: Setup, ensemble: Ensemble, first: Step, sampler: Sampler, i
     ensemble.weights = running.weights
     ensemble.attached[PREDICTED] = np.hstack([running.attached.pop(f"{PREDICTED}/{n + 1}") for n in range(len(found))])
     augmentation = {PREDICTED: (for_readings("readings_", sum(map(len, found)), ensemble.within),)}
-    batches = [batch.tempered(1 / setup.calibrations) for batch in _record(found, ensemble, setup.observer.batch_size)]
+    whole = list(_record(found, ensemble, setup.observer.batch_size))
+    batches = [batch.tempered(1 / setup.calibrations) for batch in whole]
+    values = np.concatenate([batch.values for batch in whole])
+    misses = from_first(ensemble.attached[PREDICTED], len(values), ensemble.within) - values
+    misfits = ensemble.alongside(np.sqrt(np.mean(misses**2, axis=1, keepdims=True))).gather()[:, 0]
+    record.add(setup, ensemble, step.memory, iteration, misfits)
     step = replace(step, elapsed=(last - first.end) / setup.calibrations)
     analyse(setup.filter, ensemble, batches, step, setup.simulator.constrain, augmentation)
     del ensemble.attached[PREDICTED]
+    if iteration + 1 == setup.calibrations:
+        record.add(setup, ensemble, step.memory, iteration + 1)
+        findings.warn_of_unlocalized(setup, ensemble, len(values), step)
 
 
 def _record(found: list[Batch], ensemble: Ensemble, batch_size: int | None) -> Iterator[Batch]:
