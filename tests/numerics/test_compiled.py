@@ -1,6 +1,7 @@
 """The cache of compiled code: cold, shared, damaged and unwritable."""
 
 import numpy as np
+import pytest
 
 from pda.numerics.compiled import njit
 from pda.numerics.lanes import LANES, load_unfused, store
@@ -45,6 +46,21 @@ def test_ranks_share_a_cold_cache_and_a_damaged_file_is_replaced(tmp_path):
 def test_a_run_needs_no_writable_folder(tmp_path):
     (blocked := tmp_path / "__pycache__").touch()  # a file in a folder's place stops root too
     assert compilations(tmp_path, HOME=str(blocked), XDG_CACHE_HOME=str(blocked)) == [3]
+
+
+@pytest.mark.parametrize(
+    ("lack", "files"),
+    [
+        ("import numba.core.caching as caching; del caching.InTreeCacheLocator", 0),
+        ("import sys; sys.modules['fcntl'] = None", 1),
+    ],
+    ids=["another numba", "no fcntl"],
+)
+def test_kernels_run_without_what_the_cache_builds_on(tmp_path, lack, files):
+    (tmp_path / "kernel.py").write_text(MODULE)
+    program = f"{lack}; from kernel import doubled; print(doubled(4))"
+    assert launch("-c", program, cwd=tmp_path, env={"NUMBA_CACHE_DIR": ""}, cold=True).stdout == "8\n"
+    assert len(list(tmp_path.glob("__pycache__/*.nbc"))) == files
 
 
 def test_unfused_lanes_round_each_product_as_numpy_does():
