@@ -48,6 +48,7 @@ class Record:
     frames: "Frames | None" = None
     circle: Circle | None = None
     _means: dict[tuple[float, float], list[Samples]] = field(default_factory=dict)
+    _plain: dict[tuple[float, float], Floats] = field(default_factory=dict)
 
     @property
     def count(self) -> int:
@@ -100,6 +101,18 @@ class Record:
             self._means.clear()
         self._means[start, end] = samples
         return samples
+
+    def means(self, t0: float, t1: float) -> Floats:
+        """Each of the file's series' means, unperturbed. Members ask for the same intervals, so the last are kept."""
+        if (kept := self._plain.get((t0, t1))) is None:
+            start, end, timeline = min(t0, t1), max(t0, t1), self.timeline
+            row = timeline.held_through(start, end)
+            if row is None:
+                first, *others = (np.add.reduce(each.measured * each.weights, axis=1) for each in self.over(start, end))
+            if len(self._plain) >= _KEPT:
+                self._plain.clear()
+            kept = self._plain[t0, t1] = sum(others, first) if row is None else self.values[:, row]
+        return kept
 
     def digests(self, until: float) -> list[int]:
         """The checksum of the rows used until then; and, if a value holds from just then, without that row.

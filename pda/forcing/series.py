@@ -26,6 +26,7 @@ class Series:
         self.direction = record.circle is not None
         self._record, self._sources, self._noise, self._batched = record, sources, noise, batched
         self._spread, self._log = record.settings.spread or 0.0, record.settings.log
+        self._is_plain = noise is None and not (record.frames or record.circle)
         self._own = None if batched or record.frames or record.circle else record.values[sources[0]].data
 
     def __call__(self, t: Any) -> Any:
@@ -46,6 +47,9 @@ class Series:
         """The mean from t0 to t1, such as the rate of rain for a model's step."""
         if t0 == t1:
             return self(t0)
+        if self._is_plain:
+            means = self._record.means(float(t0), float(t1))
+            return means.take(self._sources) if self._batched else means.item(self._sources[0])
         first, *others = self._record.over(float(min(t0, t1)), float(max(t0, t1)))
         return self._given(sum(map(self._weighted, others), self._weighted(first)))
 

@@ -73,6 +73,13 @@ class Timeline:
         past, lengths = times - self.times[rows], self.times.take(rows + 1, mode="clip") - self.times[rows]
         return rows, np.divide(past, lengths, out=np.zeros(len(times)), where=(past > slack) & (not self.hold))
 
+    def held_through(self, start: float, end: float) -> int | None:
+        """The row, other than the last, whose value holds for all of this time; None if there is none."""
+        times = self._plain
+        row = bisect_right(times, start + self.slack(start)) - 1
+        inside = self.hold and 0 <= row < len(times) - 1 and end - self.slack(end) <= times[row + 1]
+        return row if inside and end - start > 4 * self.slack(end) else None
+
     def between(self, start: float, end: float) -> Floats:
         """The rows' times that lie strictly inside."""
         first = bisect_right(self._plain, start + self.slack(start))
