@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pda.numerics.arrays import Bools, Floats, Ints
-from pda.observations.readings import Readings
+from pda.observations.readings import Readings, Vertical
 from pda.observations.vertical import along_axis
 from pda.parallel.communicator import Communicator
 from pda.state.areas import box_means
@@ -182,7 +182,7 @@ def positions(readings: Readings, layout: Layout) -> Floats:
 
 
 def heights(readings: Readings, layout: Layout) -> Floats | None:
-    """(m,): each reading's own z, or else that of its index; None if the state has no heights."""
+    """(m,): each reading's own z, or else that of its index, on the common axis; None if the state has no heights."""
     if not layout.has_heights:
         return None
     found = along_axis(readings, next(grid for grid in layout.grids if grid.z is not None)).copy()
@@ -191,6 +191,10 @@ def heights(readings: Readings, layout: Layout) -> Floats | None:
         rows = np.flatnonzero((readings.index >= span.start) & (readings.index < span.stop))
         if field.grid is not None:
             found[rows] = field.grid.heights(readings.index[rows] - span.start)
+        if field.grid is not None and field.grid.z is not None and (scale := layout.z_scale(field.grid)) != 1:
+            own = np.isin(readings.variable, [c for c, name in enumerate(readings.variables) if name == field.name])
+            found[rows] *= scale
+            found[own & (readings.index < 0) & (readings.vertical == Vertical.AS_GRID)] *= scale
     return found
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from pda.errors import InputError, suggest
 from pda.numerics.arrays import Bools, Floats, Ints
 from pda.state.geometry import Geometry
+from pda.state.levels import unit_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,14 +154,24 @@ class Layout:
     def has_heights(self) -> bool:
         return any(grid.z is not None for grid in self.grids)
 
+    def z_scale(self, grid: Geometry) -> float:
+        """What brings a grid's z to the common axis: the unit and the direction of the first grid that has heights."""
+        first = next(each for each in self.grids if each.z is not None)
+        own, common = unit_of(grid.z_units), unit_of(first.z_units)
+        if own.pressure != common.pressure:
+            return 1.0
+        sign = -1.0 if {grid.positive, first.positive} == {"up", "down"} else 1.0
+        return sign * (own.size / common.size if own.size and common.size else 1.0)
+
     def heights(self, columns: Ints) -> Floats:
-        """The z of these of this rank's values; NaN for those that have none."""
+        """The z of these of this rank's values, on the common axis; NaN for those that have none."""
         found = np.full(len(columns), np.nan)
         for field in self.fields:
             span = self.slices[field.name]
             if field.grid is not None and field.grid.z is not None:
                 inside = (span.start <= columns) & (columns < span.stop)
-                found[inside] = field.grid.heights(field.to_whole(columns[inside] - span.start))
+                flat = field.to_whole(columns[inside] - span.start)
+                found[inside] = self.z_scale(field.grid) * field.grid.heights(flat)
         return found
 
     @cached_property

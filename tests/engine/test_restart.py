@@ -131,6 +131,21 @@ def test_a_damaged_checkpoint_is_passed_over_for_the_one_before(tmp_path, harm, 
     assert stored(tmp_path / "parts") == stored(tmp_path / "whole")
 
 
+def test_a_damaged_result_is_not_carried_into_the_next(tmp_path):
+    pda.run_experiment(twin(), tmp_path)
+    with h5py.File(tmp_path / "result.nc") as file:
+        at = file["analysis/state_mean"].id.get_offset()
+    content = bytearray(stored(tmp_path))
+    content[at + 7] ^= 0x10
+    (tmp_path / "result.nc").write_bytes(content)
+    with pytest.raises(pda.InputError, match="result.nc is damaged: its variable analysis/state_mean"):
+        pda.run_experiment(twin(end=6.0), tmp_path, resume=True)
+    assert stored(tmp_path) == content
+    with h5py.File(tmp_path / "result.nc", "r+") as file:
+        del file.attrs["checksums"]
+    assert pda.run_experiment(twin(end=6.0), tmp_path, resume=True).finished
+
+
 def test_a_run_whose_only_checkpoint_is_damaged_is_not_started_afresh(tmp_path):
     pda.run_experiment(twin(), tmp_path)
     (tmp_path / "checkpoints/cycle-000000004/rank-00000.h5").write_bytes(b"")

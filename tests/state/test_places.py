@@ -222,3 +222,20 @@ def test_levels_of_maps_are_converted_and_followed_as_they_move():
     assert_allclose(found.reshape(3, 2), [[850, 500]] * 3)
     with pytest.raises(pda.InputError, match="the model's z is in 'm', but the levels .* are in 'Pa'"):
         driven(maps, pda.Grid(1, 1, z=[850, 500], z_units="m"))
+
+
+@pytest.mark.parametrize("read", ["a", "b"])
+def test_vertical_localization_does_not_depend_on_how_each_field_gives_its_levels(tmp_path, read):
+    depths, values = np.array([2.0, 6, 12, 30]), np.random.default_rng(0).normal(size=(4, 2, 4, 3))
+    (tmp_path / "r.csv").write_text(f"x,depth (m),variable,value\n1,5,{read},3\n")
+    down, found = (depths, {"units": "m", "positive": "down"}), []
+    for out, levels in (("same", down), ("other", (-100 * depths, {"units": "cm", "positive": "up"}))):
+        for k, (a, b) in enumerate(values):
+            axes = {"x": [0, 1, 2], "k": ("k", *down), "w": ("w", *levels)}
+            xarray.Dataset({"a": (("k", "x"), a), "b": (("w", "x"), b)}, axes).to_netcdf(tmp_path / f"m{k}.nc")
+        files = ["--members", str(tmp_path / "m*.nc"), "--observations", str(tmp_path / "r.csv")]
+        keys = ['members.variables=["a","b"]', "observations.error=1", "filter.localization={half_width=2,vertical=5}"]
+        assert main(["analyze", *files, "--out", str(tmp_path / out), "--set", *keys]) == 0
+        found.append(np.array([xarray.load_dataset(tmp_path / out / "m0.nc")[name] for name in "ab"]))
+    assert_allclose(*found)
+    assert np.isclose(found[0], values[0]).all(axis=2).tolist() == [[False, False, False, True]] * 2

@@ -1,5 +1,8 @@
 """Members that are unlike the others, and a folder that another analysis holds."""
 
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 import xarray
@@ -64,3 +67,12 @@ def test_a_folder_takes_one_analysis_at_a_time(tmp_path, capsys, monkeypatch):
         *(f"m{k}.nc" for k in range(4)),
         "summary.json",
     ]
+
+
+def test_arrays_are_analysed_without_the_modules_that_windows_lacks():
+    program = (
+        "import sys, numba, scipy.linalg; sys.modules.update(fcntl=None, resource=None); import pda\n"
+        "print(pda.analyze([[0.0], [2.0]], values=[4.0], error=2**0.5, h=[0]).members.mean())"
+    )
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert float(done.stdout or "nan") == pytest.approx(2.5), done.stderr

@@ -14,6 +14,7 @@ from pda.observations import fingerprints
 from pda.observations.readings import Fate, Readings
 from pda.storage import checkpoint, history
 from pda.storage.folder import Folder
+from pda.storage.result import damage_in
 
 log = logging.getLogger("pda")
 
@@ -143,6 +144,11 @@ def _has_history(folder: Folder, cycles: int) -> bool:
                     return False
                 if piece.path != folder.result and not history.is_intact(file):
                     return False
+            if piece.path == folder.result and (damage := damage_in(piece.path)):
+                raise InputError(
+                    f"{piece.path} is damaged: {damage}. It is the only record of the cycles so far. Put a copy back, "
+                    "or start afresh with --overwrite. To go on with it as it is, delete its attribute `checksums`."
+                )
         return history.is_whole(pieces, cycles)
     except (OSError, KeyError):
         return False

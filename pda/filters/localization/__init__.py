@@ -10,6 +10,7 @@ ends have. So a value with no place, such as a parameter, sees every reading, an
 every value. Heights have a taper of their own, which multiplies that one. Masked cells see no reading.
 """
 
+import logging
 import re
 from typing import TYPE_CHECKING, Literal
 
@@ -21,6 +22,7 @@ from pda.filters.base import Problem
 from pda.observations.batch import Batch
 from pda.settings import Settings
 from pda.state.fields import Layout
+from pda.state.levels import unit_of
 
 if TYPE_CHECKING:
     from pda.filters.localization.neighbourhood import Neighbourhood
@@ -114,6 +116,11 @@ def _check_widths(table: Localization | Kind, layout: Layout, key: str) -> None:
     for name, width in (("half_width", table.half_width), ("vertical", table.vertical)):
         if width is not None and not 1e-100 < np.min(width) <= np.max(width) < 1e100:
             raise InputError(f"{width} is not allowed: it should be from 1e-100 to 1e100.", f"{key}.{name}")
+    stated = [unit_of(grid.z_units) for grid in layout.grids if grid.z is not None]
+    if table.vertical is not None and len({unit.pressure for unit in stated if unit.size}) > 1:
+        logging.getLogger("pda").warning(
+            f"{key}.vertical is one number, but some fields' levels are pressures, and others' lengths."
+        )
     if table.vertical is not None and not layout.has_heights:
         raise InputError(
             "no field has heights, so there is no vertical distance to localize by. Give the grid its levels, "

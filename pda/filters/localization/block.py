@@ -139,7 +139,9 @@ def tiling(layout: Layout, columns: Ints, sites: Sites, vertical: bool) -> Tilin
             numbers, flat = numbers[live], flat[live]
         if len(numbers):
             metric = None if grid is None else Metric(tuple(grid.periods), grid.spherical, sites.settings.half_width)
-            heights = grid.heights(flat) if vertical and grid is not None and grid.z is not None else None
+            heights = None
+            if vertical and grid is not None and grid.z is not None:
+                heights = layout.z_scale(grid) * grid.heights(flat)
             key = metric, sites.allowed(field.name), heights is not None
             groups.setdefault(key, []).append((numbers, None if grid is None else grid.positions(flat), heights))
     found: Tiling = []

@@ -40,7 +40,7 @@ def coordinate_names(
     listed = named_by(own, "coordinates", variables, name)
     found = [by_kind(fitting, listed, variables, axis) for axis in "xy"]
     if len(found[0]) > 1:
-        blank = [kind for kind in found[0] if all(_is_blank(each.get(kind, []), variables) for each in found)]
+        blank = [kind for kind in found[0] if _is_blank([*found[0][kind], *found[1].get(kind, ())], variables)]
         found = [{kind: names for kind, names in each.items() if kind not in blank} or each for each in found]
     names: list[str] = []
     for axis, chosen, kinds in zip("xy", given, found, strict=True):
@@ -60,5 +60,6 @@ def coordinate_names(
 
 
 def _is_blank(names: list[str], variables: Variables) -> bool:
-    """Whether they hold one number throughout, as the pair does that FVCOM was not run in."""
-    return all(len(np.unique(variables[name].read())) == 1 for name in names)
+    """Whether each holds one number throughout, as the pair does that FVCOM was not run in; or one has no value."""
+    values = [variables[name].read() for name in names]
+    return all((each == each.flat[0]).all() for each in values) or any(np.isnan(each).all() for each in values)
