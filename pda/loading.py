@@ -1,7 +1,10 @@
 """Finding a user's class or function by its name."""
 
+import re
 import sys
 import traceback
+from contextlib import suppress
+from functools import cache
 from hashlib import blake2b
 from importlib import import_module
 from importlib.machinery import SourceFileLoader
@@ -11,6 +14,9 @@ from types import ModuleType
 from typing import Any
 
 from pda.errors import InputError, suggest
+
+_PREFIX = "pda_user_"
+_USES_NUMBA = re.compile(rb"numba|jit\b|vectorize\b")
 
 
 def load_object(name: str, key: str) -> Any:
@@ -35,17 +41,45 @@ def load_object(name: str, key: str) -> Any:
 def _run_file(path: Path) -> ModuleType:
     """Import a file under a name of its own, so that a model in random.py hides no library."""
     source = path.read_bytes()
-    name = f"pda_user_{path.stem}_{blake2b(bytes(path), digest_size=4).hexdigest()}"
+    name = f"{_PREFIX}{path.stem}_{blake2b(bytes(path), digest_size=4).hexdigest()}"
     if getattr(sys.modules.get(name), "__pda_source__", None) == source:
         return sys.modules[name]
     if str(path.parent) not in sys.path:
         sys.path.append(str(path.parent))
+    if _USES_NUMBA.search(source):
+        _keep_compiled_code_apart()
     spec = spec_from_loader(name, SourceFileLoader(name, str(path)))
     assert spec is not None
     sys.modules[name] = module = module_from_spec(spec)
     exec(compile(source, path, "exec"), vars(module))  # the user's program; no stale bytecode is consulted
     vars(module)["__pda_source__"] = source
     return module
+
+
+@cache
+def _keep_compiled_code_apart() -> None:
+    """Have numba cache the functions of users' files under their modules' names.
+
+    A cached function names its module, and numba imports that on loading it. Its cache is named by the file alone, so
+    the file's owner would load what was compiled here, and have no such module.
+    """
+    with suppress(ImportError, AttributeError):
+        from numba.core.caching import CacheImpl
+
+        locators: list[Any] = CacheImpl._locator_classes
+        usual = list(locators)
+
+        class Apart:
+            @staticmethod
+            def from_function(function: Any, path: str) -> Any:
+                if not (module := str(function.__module__)).startswith(_PREFIX):
+                    return None
+                if found := next(filter(None, (kind.from_function(function, path) for kind in usual)), None):
+                    mark = f"{found.get_disambiguator()}-pda-{module.rpartition('_')[2]}"
+                    found.get_disambiguator = lambda: mark
+                return found
+
+        locators.insert(0, Apart)
 
 
 def one_line(error: BaseException) -> str:

@@ -5,6 +5,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import h5py
@@ -18,7 +19,8 @@ import pda
 from pda.cli.main import main
 from pda.errors import InputError, RunError
 from pda.models.couplings.external import External
-from tests.support import launch
+from tests.models.bmi.test_bmi import is_running
+from tests.support import finish, launch, start
 
 GRID = {"h": {"nx": 3, "ny": 2}, "q": {}}
 STATE = np.array([0.1, 1 / 3, -2e-300, 4, 5, 6, np.pi])
@@ -229,3 +231,33 @@ def test_a_member_whose_program_fails_is_replaced(tmp_path):
 def test_a_mistake_is_found_before_anything_runs(tmp_path, keys, message):
     with pytest.raises(InputError, match=message):
         External(tmp_path, **{"command": ["true"], "fields": GRID, **keys})
+
+
+def test_markers_in_the_first_file_are_masked_and_given_back_and_later_ones_fail(tmp_path):
+    np.savetxt(tmp_path / "start.txt", [1, -9999, 3, 1e30, 5, 6, 7])
+    keys = {"initial_file": str(tmp_path / "start.txt")}
+    copy = shell("cp {input} {output}; cp {input} {folder}/seen.txt")
+    assert_array_equal(advance(tmp_path, np.arange(7.0), command=copy, **keys), [0, 0, 2, 0, 4, 5, 6])
+    assert_array_equal(np.loadtxt(tmp_path / "seen.txt"), [0, -9999, 2, 1e30, 4, 5, 6])
+    dry = shell("echo 1 2 3 4 5 6 -9999 > {output}")
+    with pytest.raises(RunError, match="gave -9999 for 1 value.*'q'"):
+        advance(tmp_path, command=dry, **keys)
+    assert advance(tmp_path, command=dry, fields={**GRID, "q": {"absent": []}})[-1] == -9999
+
+
+def test_a_hung_program_and_its_children_end_when_pda_is_killed(tmp_path):
+    command = shell("sleep 1000 & touch {folder}/hung; wait")
+    model = f"External({str(tmp_path)!r}, command={command!r}, fields={GRID!r}, work_folder='work')"
+    imports = "import numpy as np; from pda.models.couplings.external import External"
+    run = start("-c", f"{imports}; {model}.advance(np.zeros(7), 0, 1, np.random.default_rng())")
+    while not (tmp_path / "hung").exists():
+        assert run.poll() is None, run.communicate()
+        time.sleep(0.05)
+    others = psutil.Process(run.pid).children(recursive=True)
+    assert len(others) == 3
+    run.kill()
+    finish(run, -signal.SIGKILL)
+    deadline = time.monotonic() + 60
+    while left := list(filter(is_running, others)):
+        assert time.monotonic() < deadline, left
+        time.sleep(0.05)

@@ -9,6 +9,7 @@ from pda.engine.readings.sources import FileSource
 from pda.engine.setup import Setup
 from pda.errors import InputError
 from pda.io.files import open_hdf5
+from pda.models.couplings.live import ANY_CONTENT
 from pda.numerics.arrays import Ints
 from pda.observations import fingerprints
 from pda.observations.readings import Fate, Readings
@@ -156,7 +157,7 @@ def _has_history(folder: Folder, cycles: int) -> bool:
 
 def _check_same(before: dict[str, Any], now: dict[str, Any]) -> None:
     for key in sorted(before.keys() | now.keys(), key=lambda key: (not key.endswith(".name"), key)):
-        if before.get(key) == now.get(key):
+        if now.get(key) in (before.get(key), ANY_CONTENT):
             continue
         new_station = key.startswith("observations.stations.") and key not in before
         if not new_station:

@@ -15,6 +15,7 @@ from pda.parallel.communicator import ALONE, Communicator
 from pda.parallel.groups import Ranks
 from pda.parallel.streams import Streams
 from pda.state.fields import Field
+from pda.state.parameters import Parameter
 
 log = logging.getLogger("pda")
 
@@ -31,16 +32,25 @@ class LiveSimulator(Simulator):
         factory: ModelFactory | None = None,
         estimate: Estimate = None,
     ) -> None:
+        priors = {name: prior for name, prior in (estimate or {}).items() if isinstance(prior, Parameter)}
+        self._conversions = {n: model.adopt_prior(n, prior) for n, prior in priors.items() if model.has_setting(n)}
         super().__init__(model, describe(model, is_live=True), factory, estimate)
-        self.instances = Instances(model, self.estimated, self.own.size)
+        self.instances = Instances(model, self.estimated, self.own.size, self._conversions)
         self.read_at_start = self.instances.read_at_start
         self.factored_forcing = model.factored_forcing
 
     def setting(self, name: str) -> Any:
-        return self.model.setting(name)
+        return self._in_units_of_prior(name, self.model.setting(name))
+
+    def _true_setting(self, truth: Simulator, name: str) -> Any:
+        value = truth.setting(name)
+        return self._in_units_of_prior(name, value) if isinstance(truth, LiveSimulator) else value
+
+    def _in_units_of_prior(self, name: str, value: Any) -> Any:
+        return value if value is None or name not in self._conversions else self._conversions[name].back(value)
 
     def _has_setting(self, name: str) -> bool:
-        return self.setting(name) is not None
+        return self.model.has_setting(name)
 
     def _setting_names(self) -> set[str]:
         return set(self.model.setting_names())
@@ -51,8 +61,14 @@ class LiveSimulator(Simulator):
     def adopt_time(self, time: Time) -> Time:
         return self.model.adopt_time(time)
 
+    def use_forcing(self, forcing: Any, truth: bool = False) -> None:
+        super().use_forcing(forcing, truth)
+        self.model.adopt_forcing(forcing.unperturbed() if forcing else {})
+
     def check_run(self, times: Floats, dated: bool, filters: bool, speaks: bool) -> None:
         self.model.check_times(times, self.layout.size, dated)
+        if speaks:
+            self.model.tell()
         if self.instances.read_at_start and filters and speaks:
             log.warning(
                 f"The simulator reads {', '.join(self.instances.read_at_start)} only at its start, so every analysis "

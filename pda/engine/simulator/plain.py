@@ -1,5 +1,6 @@
 """A plain model: all that evolves is in the state that it is handed, so one object serves every member."""
 
+import logging
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
@@ -17,6 +18,8 @@ from pda.observations.readings import Readings
 from pda.parallel.communicator import ALONE, Communicator
 from pda.parallel.groups import Ranks
 from pda.parallel.streams import Streams
+
+log = logging.getLogger("pda")
 
 
 class PlainSimulator(Simulator):
@@ -83,6 +86,7 @@ class PlainSimulator(Simulator):
         if self._initial.is_batch and not self.parameters and len(rows):
             drawn = self.model.initial_batch(streams.members("initial", members))
             rows[:] = checked(drawn, rows.shape, "initial_batch")
+            self._warn_of_mask(drawn, members[0])
             return
         for i, row in enumerate(rows):
             with self._as_member(row) as model:
@@ -90,7 +94,16 @@ class PlainSimulator(Simulator):
                     drawn = model.initial_batch(streams.members("initial", members[i : i + 1]))
                     row[:size] = checked(drawn, (1, size), "initial_batch")[0]
                 else:
-                    row[:size] = checked(model.initial(streams.generator("initial", members[i])), (size,), "initial")
+                    drawn = model.initial(streams.generator("initial", members[i]))
+                    row[:size] = checked(drawn, (size,), "initial")
+            self._warn_of_mask(drawn, members[i])
+
+    def _warn_of_mask(self, drawn: Any, member: int) -> None:
+        if member == 0 and np.ma.is_masked(drawn) and (np.ma.getmaskarray(drawn) & self.own.active).any():
+            log.warning(
+                "The model's initial returned a masked array, and the numbers under its mask are taken as state. "
+                "To leave those cells out, give their pda.Field a `mask` that is False there."
+            )
 
     def _advance_states(
         self, rows: Floats, members: Ints, start: float, end: float, streams: Streams, past: Past | None

@@ -31,6 +31,9 @@ class FieldKeys(Settings):
     """That noise is smooth over this distance."""
     vertical: NonNegativeFloat | None = None
     """The same along z."""
+    absent: list[float] | None = None
+    """Numbers that stand for no value. Cells that hold one at the start are masked, and a member that gives one in
+    another cell has failed. Default: [the usual ones](docs/how-to/bmi.md#cells-with-no-value), such as -9999."""
     read_only: bool = False
     """True for an output, such as a discharge, that the simulator computes and never reads back. Readings may name it
     and it is analysed; `check-model` lets it pass, and a live simulator's is never set."""

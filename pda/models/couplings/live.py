@@ -19,14 +19,18 @@ import numpy as np
 
 from pda.errors import RunError
 from pda.io.clock import TimeSettings
+from pda.io.quantity import Conversion
 from pda.models.driving import Driver
 from pda.models.estimation import Estimated, Values
 from pda.numerics.arrays import Floats
 from pda.parallel.communicator import Communicator
 from pda.state.fields import Field
+from pda.state.parameters import Parameter
 
 log = logging.getLogger("pda")
 RECORD = "live/"  # the start of the names of a record's arrays
+#: In a model's identity, this stands for a file that may be there or not, and hold anything.
+ANY_CONTENT = "an output"
 _LEGS = RECORD + "legs"
 # A leg's numbers: its times, whose forcing drove it, checksums of the row that it left and of the parameters that
 # its instance was started with, and a hash of the whole record so far.
@@ -53,6 +57,8 @@ class LiveModel(ABC):
     read_at_start: Collection[str]
     #: Whether an instance has hidden state, so that a new one must be told all that the old one was.
     replays: bool
+    #: Whether an instance works out its first state from all its settings, as a steady state.
+    settles: bool
     #: The series of forcing for which the user has given a factor.
     factored_forcing: frozenset[str]
 
@@ -65,8 +71,11 @@ class LiveModel(ABC):
         """A member about ``start``, by default what an instance with the given settings shows."""
 
     @abstractmethod
+    def has_setting(self, name: str) -> bool: ...
+
+    @abstractmethod
     def setting(self, name: str) -> Any:
-        """A setting's own value, as a number if it is the same everywhere; None if there is none."""
+        """A setting's own value, as a number if it is the same everywhere; None if it has no one value."""
 
     @abstractmethod
     def setting_names(self) -> list[str]: ...
@@ -74,6 +83,18 @@ class LiveModel(ABC):
     @abstractmethod
     def home_of(self, name: str) -> Field | None:
         """A field with the grid and the units of a setting."""
+
+    @abstractmethod
+    def adopt_prior(self, name: str, prior: Parameter) -> Conversion:
+        """How a parameter's values become those of its setting. A prior that does not suit the setting is refused."""
+
+    @abstractmethod
+    def adopt_forcing(self, series: Mapping[str, Any]) -> None:
+        """Learn the units of the forcing, or refuse them."""
+
+    @abstractmethod
+    def tell(self) -> None:
+        """Log what is converted, masked or assumed. One rank calls it."""
 
     @abstractmethod
     def adopt_time(self, time: Time) -> Time:
@@ -104,13 +125,18 @@ class Past:
 
 
 class Instances:
-    """This rank's instances of a live model."""
+    """This rank's instances of a live model. ``conversions`` lead from the parameters to its settings."""
 
-    def __init__(self, model: LiveModel, estimated: Estimated, size: int) -> None:
-        self._model, self._estimated, self._size = model, estimated, size
+    def __init__(
+        self, model: LiveModel, estimated: Estimated, size: int, conversions: Mapping[str, Conversion]
+    ) -> None:
+        self._model, self._estimated, self._size, self._conversions = model, estimated, size, conversions
         self.read_at_start = [name for name in estimated.priors if name in model.read_at_start]
         self._idle: dict[tuple[float, int], list[Instance]] = defaultdict(list)
         self._has_warned = False
+
+    def _values(self, row: Floats) -> Values:
+        return {name: self._conversions[name].values(value) for name, value in self._estimated.values(row).items()}
 
     def _started_with(self, row: Floats) -> int:
         slices = self._estimated.layout.slices
@@ -118,13 +144,16 @@ class Instances:
 
     def first_state(self, row: Floats) -> Floats | None:
         """What a member's own instance shows at its start, if its parameters may change that."""
-        if not self.read_at_start:
+        if not (self._estimated.priors if self._model.settles else self.read_at_start):
             return None
         try:
-            instance = self._model.launch(self._estimated.values(row))
+            instance = self._model.launch(self._values(row))
         except RunError:
             return None  # it will fail again in the first forecast, where a member can be replaced
-        self._idle[0.0, self._started_with(row)].append(instance)
+        if len(self.read_at_start) == len(self._estimated.priors):
+            self._idle[0.0, self._started_with(row)].append(instance)
+        else:  # no other member may get it
+            instance.close()
         return instance.state
 
     def begin(self, record: dict[str, Floats], rows: Floats, comm: Communicator) -> list[Past]:
@@ -149,7 +178,7 @@ class Instances:
 
     def advance(self, row: Floats, past: Past, member: int, start: float, end: float, driver: Driver) -> None:
         """Run the last leg of a member's record, on its row in place."""
-        legs, values, started_with = past.legs, self._estimated.values(row), self._started_with(row)
+        legs, values, started_with = past.legs, self._values(row), self._started_with(row)
         instance, history = self.catch_up(row, past, driver).pop(), past.history
         given = _checksum(row)
         row[: self._size] = instance.advance(row[: self._size], values, start, end, driver.of_member(member))
@@ -159,15 +188,18 @@ class Instances:
         self._idle[history, started_with].append(instance)
 
     def _replayed(self, past: Past, now: Floats, driver: Driver, watching: Watching) -> Instance:
-        """A new instance, started with the member's present parameters, that has lived all legs but the last."""
+        """A new instance, that has lived all legs but the last. What it reads only at its start is as it is now."""
+        first = self._values(past.record[_given(0)][past.row] if _given(0) in past.record else now)
         with watching():
-            instance = self._model.launch(self._estimated.values(now))
+            instance = self._model.launch(
+                first | {n: v for n, v in self._values(now).items() if n in self.read_at_start}
+            )
         row, legs = now.copy(), past.legs[:-1]
         row[: self._size] = instance.state
         for number, leg in enumerate(legs):
             if (given := past.record.get(_given(number))) is not None:
                 row = given[past.row].copy()
-            values, forcing = self._estimated.values(row), driver.of_member(int(leg[_DRIVEN_AS]))
+            values, forcing = self._values(row), driver.of_member(int(leg[_DRIVEN_AS]))
             with watching():
                 row[: self._size] = instance.advance(row[: self._size], values, leg[_START], leg[_END], forcing)
         comparable = self._model.replays and len(legs) and legs[-1, _STARTED_WITH] == self._started_with(now)

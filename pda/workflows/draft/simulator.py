@@ -9,6 +9,7 @@ import numpy as np
 
 from pda.errors import InputError
 from pda.io.clock import unit_named
+from pda.models.couplings.absent import is_absent
 from pda.models.couplings.bmi.grids import geometry_of
 from pda.models.couplings.bmi.launcher import Launcher
 from pda.models.couplings.bmi.session import Variable
@@ -73,7 +74,12 @@ def ask_simulator(draft: Draft) -> Shown:
         raise InputError("the simulator lists no variable of real numbers; name those to analyse.", "model.fields")
     fields = {}
     for name, (_, each) in variables.items():
-        grid = geometry_of(each.grid, size := each.values.size, bool(draft.get("model", "spherical")))
+        grid = geometry_of(
+            each.grid,
+            size := each.values.size,
+            bool(draft.get("model", "spherical")),
+            draft.get("model", "fastest_axis"),
+        )
         fields[name] = Field(name, grid, None if grid is not None or size == 1 else size)
     settable = [name for name, (own, _) in variables.items() if own in inputs] or list(variables)
     return Shown(variables, settable, Target(fields, has_heights(fields)), unit)
@@ -87,7 +93,7 @@ def guess_fields(draft: Draft, shown: Shown, readings: Readings) -> None:
     for name, (own, variable) in shown.variables.items():
         keys: dict[str, object] = {} if own == name else {"variable": own}
         if name in shown.settable:
-            values, grid = variable.values[np.isfinite(variable.values)], shown.target.fields[name].grid
+            values, grid = variable.values[~is_absent(variable.values)], shown.target.fields[name].grid
             spread = 0.1 * np.abs(values).max(initial=0) or 1.0
             why = "members start a tenth of its largest value apart" if values.any() else "a spread of 1 is arbitrary"
             if read == [name] and (seen := np.nanstd(readings.value) * abs(draft.get("observations", "scale") or 1)):

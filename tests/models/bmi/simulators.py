@@ -140,3 +140,64 @@ class Shows(String):
             setattr(self, f"get_grid_{key}", lambda grid, array, key=key: np.copyto(array, self.config[key]))
         for key in ("type", "rank", "node_count", "face_count"):
             setattr(self, f"get_grid_{key}", lambda grid, key=key: self.config[key])
+
+
+class Field:
+    """Values on 3 rows and 4 columns, 10 y + x, that gain the input ``rain`` in each step. Tests change its habits."""
+
+    units = {"h": "m", "rain": "m", "rate": "m s-1"}
+    step, shape, x, y = 1.0, (3, 4), np.arange(4.0), np.arange(3.0)
+
+    def initialize(self, config_file):
+        self.time = 0.0
+        self.values = {"h": (10 * self.y[:, None] + self.x).ravel(), "rain": np.zeros(1), "rate": np.zeros(1)}
+
+    def update(self):
+        self.values["h"] += self.values["rain"] + 3600 * self.step * self.values["rate"]
+        self.time += self.step
+
+    def update_until(self, then):
+        while self.time < then:
+            self.update()
+
+    def get_value(self, name, dest):
+        dest[:] = self.values[name]
+
+    def set_value(self, name, values):
+        self.values[name][:] = values
+
+    def get_output_var_names(self):
+        return list(self.values)
+
+    def get_current_time(self):
+        return self.time
+
+    def get_time_step(self):
+        return self.step
+
+    def get_time_units(self):
+        return "h"
+
+    def get_var_units(self, name):
+        return self.units[name]
+
+    def get_var_nbytes(self, name):
+        return self.values[name].nbytes
+
+    def get_var_grid(self, name):
+        return {"h": 0}[name]
+
+    def get_grid_type(self, grid):
+        return "rectilinear"
+
+    def get_grid_rank(self, grid):
+        return 2
+
+    def get_grid_shape(self, grid, shape):
+        shape[:] = self.shape
+
+    def get_grid_x(self, grid, x):
+        x[:] = self.x
+
+    def get_grid_y(self, grid, y):
+        y[:] = self.y

@@ -4,17 +4,22 @@ import os
 import re
 import shutil
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
 
 from pda.errors import InputError
+from pda.models.couplings.live import ANY_CONTENT
 from pda.models.couplings.processes import LOG
 from pda.models.couplings.templates import content_of
 
 _SEARCHED_BYTES = 2**22  # of each file, for the names of others
 _MOST_NEIGHBOURS, _NEIGHBOUR_BYTES = 100, 2**21
 _WORD = re.compile(r"""\"([^"\n]+)"|'([^'\n]+)'|([^\s"'=,;:()\[\]{}<>]+)""")
+_NAME = r"""("[^"\n]+"|'[^'\n]+'|[^\s"',;]+)"""
+#: MODFLOW's words for a file that it only writes, and a key such as output_file of any other simulator.
+_WRITTEN = re.compile(rf"(?im)(?:\bFILEOUT|^[ \t]*LIST(?=[ \t]+\S+\.li?st\b))[ \t]+{_NAME}")
+_PERHAPS_WRITTEN = re.compile(rf"""(?i)(?<![a-z])(?:output|out_?file|log_?file)\w*["']?[ \t]*[=:][ \t]*{_NAME}""")
 
 
 def find_library(name: str, folder: Path) -> str:
@@ -35,30 +40,38 @@ class Inputs:
     """The ``given`` files, those that they name by a relative path, and so on. The simulator runs in ``home``.
 
     Small files that lie in ``home`` are copied too, since a simulator may know a name without being told.
+    What an earlier run of the simulator has left is no input.
     """
 
-    def __init__(self, home: Path, given: Iterable[Path], copies: Iterable[Path], with_neighbours: bool) -> None:
+    def __init__(self, home: Path, given: Collection[Path], copies: Iterable[Path], with_neighbours: bool) -> None:
         self._home = home = _plain(home)
         self._named, self._folders = set[Path](), {home}
+        self._written, self._perhaps_written, self._read = set[Path](), set[Path](), set[Path]()
         waiting = [_plain(path) for path in given]
         while waiting:
             if (path := waiting.pop()) not in self._named:
                 self._named.add(path)
                 waiting += self._named_in(path)
-        self._named.update(map(_plain, copies))
+        self._named.update(copied := set(map(_plain, copies)))
+        self._read.update(copied, map(_plain, given))
         self._top = Path(os.path.commonpath([*self._folders, *(path.parent for path in self._named)]))
-        self._neighbours = [path for path in _small_files(home) if path not in self._named] if with_neighbours else []
+        near = _small_files(home) if with_neighbours else ()
+        self._neighbours = [path for path in near if path not in self._named and path not in self._written]
 
     def _named_in(self, file: Path) -> Iterator[Path]:
         with file.open("rb") as opened:
             if b"\0" in (content := opened.read(_SEARCHED_BYTES)):
                 return
         text = re.sub(r"(?m)(?:^|\s)[#!].*", "", os.fsdecode(content))
-        words = {"".join(groups) for groups in set(_WORD.findall(text))}
+        inputs = _WRITTEN.sub("", text)
+        words, named, read = map(_words, (text, inputs, _PERHAPS_WRITTEN.sub("", inputs)))
         for base in {self._home, file.parent}:
+            self._written.update(_plain(base / name.strip("\"'")) for name in _WRITTEN.findall(text))
+            self._perhaps_written.update(_plain(base / name.strip("\"'")) for name in _PERHAPS_WRITTEN.findall(inputs))
             entries = {".", "..", *os.listdir(base)}
             for word in (word for word in words if word.partition("/")[0] in entries and word.strip("./")):
-                if os.path.isfile(path := _plain(base / word)):
+                if os.path.isfile(path := _plain(base / word)) and word in named:
+                    self._read.update([path] if word in read else [])
                     yield path
                 elif os.path.isdir(folder := path if os.path.isdir(path) else path.parent):
                     self._folders.add(folder)  # for output
@@ -85,7 +98,15 @@ class Inputs:
         return any(path.resolve().is_relative_to(named.resolve()) for named in self._named)
 
     def identity(self) -> dict[str, str]:
-        return {f"config_file[{os.path.relpath(path, self._home)}]": content_of(path) for path in sorted(self._named)}
+        outputs = (self._written | self._perhaps_written) - self._read
+        return {
+            f"config_file[{os.path.relpath(path, self._home)}]": ANY_CONTENT if path in outputs else content_of(path)
+            for path in sorted(self._named | outputs)
+        }
+
+
+def _words(text: str) -> set[str]:
+    return {"".join(groups) for groups in set(_WORD.findall(text))}
 
 
 def _plain(path: Path) -> Path:

@@ -1,19 +1,34 @@
 """From a simulator's answers about a grid to a geometry. Its shape, spacing and origin are in (z, y, x) order."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from math import prod
 from typing import Any
 
 import numpy as np
 
+from pda.errors import InputError
 from pda.numerics.arrays import Floats
 from pda.state.geometry import Geometry
 from pda.state.grids import Grid, Points
 from pda.state.mesh import Mesh
 
 
-def geometry_of(grid: Mapping[str, Any], size: int, spherical: bool) -> Geometry | None:
-    """Where ``size`` values lie, on the nodes or in the cells; None if the answers do not say."""
+def geometry_of(
+    grid: Mapping[str, Any], size: int, spherical: bool, fastest_axis: str | None = None
+) -> Geometry | None:
+    """Where ``size`` values lie, on the nodes or in the cells; None if the answers do not say.
+
+    Answers that contradict each other are refused, unless ``fastest_axis`` says how the values lie on the axes.
+    """
+    found: Any = _geometry(grid, size, spherical, fastest_axis)
+    said: dict[str, Any] = {"xy_units": grid["units"]} if grid.get("units") and not spherical else {}
+    if found is not None and found.z is not None and "top" in grid:
+        said |= {"positive": "up", "z_units": grid["units"], "origins": {"surface": grid["top"]}}
+    return replace(found, **said) if found is not None and said else found
+
+
+def _geometry(grid: Mapping[str, Any], size: int, spherical: bool, fastest_axis: str | None) -> Geometry | None:
     kind = grid.get("type")
     if kind in ("unstructured", "points"):
         return _scattered(grid, size, spherical)
@@ -29,13 +44,42 @@ def geometry_of(grid: Mapping[str, Any], size: int, spherical: bool) -> Geometry
     given: list[Any] = [grid.get(axis) for axis in "xyz"[: len(shape)]]
     if any(values is None for values in given):
         return None
+    lengths = [np.size(values) for values in given]
     if kind == "rectilinear":
-        axes = [_centres(values) if in_cells else values for values in map(np.asarray, given)]
-        if len(axes) == 3 and axes[2].size == size != shape[0]:  # layers that are not level
-            axes[2] = axes[2].reshape(shape)
-        return _on_axes(axes, spherical)
+        return _rectilinear([np.ravel(values) for values in given], shape, size, spherical, fastest_axis)
+    if set(lengths) != {prod(shape)}:
+        raise _contradiction(lengths, shape)
     places = [np.reshape(values, shape) for values in given]
     return _curved([_centres(values) for values in places] if in_cells else places, spherical)
+
+
+def _rectilinear(
+    axes: list[Floats], shape: list[int], size: int, spherical: bool, fastest_axis: str | None
+) -> Geometry:
+    lengths, wanted, in_cells = [len(axis) for axis in axes], shape[::-1], size != prod(shape)
+    if len(axes) == 3 and lengths[2] == size != shape[0]:  # layers that are not level
+        axes[2], lengths[2] = axes[2].reshape(shape), shape[0]
+    if not in_cells and lengths == [count + 1 for count in wanted]:  # the shape counts cells, and the axes their edges
+        in_cells = True
+    elif lengths != wanted and (fastest_axis is None or lengths != shape):
+        raise _contradiction(lengths, shape)
+    axes = [_centres(values) for values in axes] if in_cells else axes
+    if lengths == shape != wanted and fastest_axis == "y":
+        if len(axes) != 2:
+            raise InputError('"y" is for a grid of two dimensions.', "model.fastest_axis")
+        x, y = np.meshgrid(*axes, indexing="ij")
+        return Mesh(x, y, spherical=spherical)
+    return _on_axes(axes, spherical)
+
+
+def _contradiction(lengths: list[int], shape: list[int]) -> InputError:
+    given = " and ".join(f"get_grid_{axis} {count}" for axis, count in zip("xyz", lengths, strict=False))
+    order = f"({', '.join('zyx'[-len(shape) :])})"
+    mend = ' Mend it, or say along which axis its values follow each other: model.fastest_axis = "x" or "y".'
+    return InputError(
+        f"the simulator's grid has the shape {tuple(shape)}, which is in {order} order, but the numbers of "
+        f"coordinates do not fit that: {given}.{mend * (lengths == shape)}"
+    )
 
 
 def _centres(corners: Floats) -> Floats:

@@ -3,20 +3,19 @@
 import shutil
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
 from pda.errors import InputError, RunError
+from pda.models.couplings.absent import lost_values
 from pda.models.couplings.bmi.hosts import Direct, Nearby, Remote, Server
 from pda.models.couplings.bmi.session import Change
-from pda.models.couplings.bmi.settings import Target
+from pda.models.couplings.bmi.wiring import Wiring
 from pda.models.couplings.processes import LOG, last_words, new_folder
 from pda.models.estimation import Values
 from pda.numerics.arrays import Floats
-from pda.state.fields import Field, Layout
 
 _LAST_LINES = 8  # a simulator's message is often followed by a farewell
 
@@ -28,7 +27,7 @@ class Running:
     """
 
     def __init__(
-        self, title: str, host: Nearby | Server, prepare: Callable[[Path], tuple[Path, Path | None]], keeps: bool
+        self, title: str, host: Nearby | Server, prepare: Callable[[Path], tuple[Path, str | None]], keeps: bool
     ) -> None:
         self._title, self._keeps, self._folder = title, keeps, host.next_folder()
         self._link: Direct | Remote | None = None
@@ -38,7 +37,7 @@ class Running:
             except OSError as error:
                 raise RunError(f"could not be given its files: {error}.") from None
             self._link = host.open(self._folder, inside)
-        self.call("start", config_file and str(config_file))
+        self.call("start", config_file)
 
     def call(self, method: str, *arguments: Any, **options: Any) -> Any:
         assert self._link is not None
@@ -70,56 +69,42 @@ class Running:
                 return f" Its files are kept in {self._folder.replace(new_folder(self._folder.parents[1]))}"
         return ""
 
-    def close(self) -> None:
+    def fail(self, cause: str) -> NoReturn:
+        with self._reporting():
+            raise RunError(cause)
+
+    def close(self, tidily: bool = True) -> None:
         if self._link is not None:
-            self._link.end(tidily=True)
+            self._link.end(tidily)
         shutil.rmtree(self._folder, ignore_errors=True)
 
 
-@dataclass(frozen=True)
-class Wiring:
-    """Which of the simulator's variables are the fields, the ``written`` fields, and the targets of forcing.
-
-    ``inputs`` gives the variables that stand for a member's settings. The simulator's clock is ``offset`` ahead.
-    """
-
-    layout: Layout
-    variables: Mapping[str, str]
-    written: tuple[str, ...]
-    targets: Mapping[str, tuple[Target, Field]]
-    inputs: Callable[[Values], dict[str, Any]]
-    offset: float = 0.0
-
-
 class Instance:
-    """It runs on from its own start to ``begin``, the run's, with no forcing."""
+    """It runs on from its own start to ``begin``, the run's, with no forcing. If it ``settles``, it does that first."""
 
-    def __init__(self, running: Running, wiring: Wiring, values: Values, begin: float) -> None:
+    def __init__(self, running: Running, wiring: Wiring, values: Values, begin: float, settles: bool) -> None:
         self._running, self._wiring, self.close = running, wiring, running.close
+        if settles:
+            running.call("settle", wiring.inputs(values))
         self._go([], values, begin, {})
+        self.state = wiring.first_state(self._shown)
 
     def advance(self, state: Floats, values: Values, start: float, end: float, forcing: Mapping[str, Any]) -> Floats:
-        layout, changes = self._wiring.layout, list[Change]()
-        for name in self._wiring.written:
-            cut = layout.slices[name]
-            if (differs := (state[cut] != self.state[cut]) & layout.active[cut]).any():
-                changes.append((self._wiring.variables[name], None, np.where(differs, state[cut], self._shown[cut])))
-        self._go(changes, values, end, forcing)
+        wiring = self._wiring
+        self._go(wiring.changes(state, self.state, self._shown), values, end, forcing)
+        self.state = wiring.state_of(self._shown)
+        if (lost := np.isnan(self.state)).any():
+            name, cut = next((name, cut) for name, cut in wiring.layout.slices.items() if lost[cut].any())
+            self._running.fail(lost_values(name, self._shown[cut][lost[cut]]))
         return self.state
 
     def _go(self, changes: list[Change], values: Values, end: float, forcing: Mapping[str, Any]) -> None:
         wiring, offset = self._wiring, self._wiring.offset
-        series = [(target, _on(forcing[name], field)) for name, (target, field) in wiring.targets.items() if forcing]
+        series = [(to, to.placed(forcing[name])) for name, to in wiring.forcing.items() if forcing]
 
         def ask(t0: float, t1: float) -> list[Change]:
-            return [(to.variable, to.index, to.factor * each.mean(t0 - offset, t1 - offset)) for to, each in series]
+            return [to.over(each, t0 - offset, t1 - offset) for to, each in series]
 
-        arguments = (changes, wiring.inputs(values), end + offset, list(wiring.variables.values()))
-        self._shown = self._running.call("advance", *arguments, ask=ask if series else None)
-        self.state: Floats = np.where(wiring.layout.active, self._shown, 0.0)
-
-
-def _on(series: Any, field: Field) -> Any:
-    if series.grid is not None and field.grid is None:
-        raise InputError("this forcing has a grid, and the variable that it goes to has none.", f"forcing.{field.name}")
-    return series if series.grid is None else series.on(field)
+        shown, forced = [port.variable for port in wiring.fields.values()], [to.variable for to, _ in series]
+        arguments = (changes, wiring.inputs(values), end + offset, shown, forced)
+        self._shown: Floats = self._running.call("advance", *arguments, ask=ask if series else None)

@@ -1,6 +1,7 @@
 """Starting instances of a simulator from its files and its settings."""
 
 import os
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -15,13 +16,14 @@ from pda.models.couplings.bmi.instance import Running
 from pda.models.couplings.bmi.session import Variable
 from pda.models.couplings.bmi.settings import BmiSettings, Setting
 from pda.models.estimation import Values
-from pda.numerics.arrays import Floats
+from pda.numerics.arrays import Floats, Ints
 
 
 class Launcher:
     """A first instance, the probe, only answers questions, and ends when members start.
 
     ``values`` are the settings as given, and ``written`` says how many numbers the file of each holds that has one.
+    Both count only the ``active`` places of a file that has a number for cells that the simulator has taken out.
     """
 
     def __init__(self, own: BmiSettings, folder: Path) -> None:
@@ -31,6 +33,9 @@ class Launcher:
         self._described: dict[str, Variable | None] = {}
         self.values: Values = {}
         self.written: dict[str, int] = {}
+        self._whole_files: dict[str, tuple[Floats, Ints]] = {}
+        self._no_config: str | None = None
+        self._has_started = False
         self._find_files()
         for name, setting in own.settings.items():
             self._adopt(name, setting)
@@ -61,20 +66,58 @@ class Launcher:
             raise InputError("a template has its placeholder, so it should be just a number.", key)
         if setting.values_file:
             given = [_numbers(Path(setting.values_file), key)]
-        elif setting.written_to and (setting.value is None or (self._home / setting.written_to).exists()):
+        if given[0] is not None and setting.factor is not None:
+            given[0] = given[0] * setting.factor
+        if (
+            not setting.values_file
+            and setting.written_to
+            and (setting.value is None or (self._home / setting.written_to).exists())
+        ):
             given.append(_numbers(self._home / setting.written_to, key))
         if values := [value for value in given if value is not None]:
             self.values[name] = values[0]
         if setting.written_to:
             self.written[name] = int(np.size(values[-1]))
 
+    def keep_only(self, name: str, active: Ints) -> None:
+        """From now on, a written setting is these places of its file. The others keep the given values."""
+        whole = np.resize(self.values[name], self.written[name])
+        self._whole_files[name], self.written[name] = (whole, active), len(active)
+        self.values[name] = whole[active]
+
     def ask(self, method: str, *arguments: Any) -> Any:
         try:
-            self._probe = self._probe or self._start({}, keeps=False)
+            self._probe = self._probe or self._start_probe()
             return self._probe.call(method, *arguments)
         except RunError as error:
             self._probe = None
             raise InputError(str(error), "model.config_file" if self._config else "model") from None
+
+    def ask_last(self, method: str, *arguments: Any) -> Any:
+        """A question whose answer uses the probe up; None if it fails."""
+        try:
+            return self.ask(method, *arguments)
+        except InputError:
+            return None
+        finally:
+            if self._probe is not None:
+                self._probe.close(tidily=False)
+                self._probe = None
+
+    def _start_probe(self) -> Running:
+        """With no config_file, a library is given NULL, and if it cannot take that, an empty name."""
+        if self._config is None and self._own.library and not self._has_started:
+            self._has_started = True
+            with suppress(RunError):
+                return self._start({}, keeps=False)
+            self._no_config = ""
+            try:
+                return self._start({}, keeps=False)
+            except RunError as error:
+                raise InputError(
+                    f"the library does not start with none; name one. {error}", "model.config_file"
+                ) from None
+        return self._start({}, keeps=False)
 
     def variable(self, name: str, key: str | None = None) -> Variable | None:
         """With a ``key``, one that does not exist is that key's mistake."""
@@ -103,7 +146,7 @@ class Launcher:
         title = Path(own.library).name if own.library else getattr(kind, "__name__", str(kind).rpartition(":")[2])
         return Running(title, self._host, partial(self._prepare, self.values | values), keeps)
 
-    def _prepare(self, values: Values, folder: Path) -> tuple[Path, Path | None]:
+    def _prepare(self, values: Values, folder: Path) -> tuple[Path, str | None]:
         self.files.copy_to(folder)
         inside = self.files.place(self._home, folder)
         for name in (*self.in_templates, *self.written):
@@ -115,8 +158,13 @@ class Launcher:
             templates.write_filled(self.files.place(path, folder), text, words)
         for name, size in self.written.items():
             file = inside / str(self._own.settings[name].written_to)
-            templates.write_numbers(file, np.resize(values[name], (size, 1)))
-        return inside, self._config and self.files.place(self._config, folder)
+            numbers = np.resize(values[name], size)
+            if name in self._whole_files:
+                whole, active = self._whole_files[name]
+                numbers, given = whole.copy(), numbers
+                numbers[active] = given
+            templates.write_numbers(file, numbers[:, None])
+        return inside, str(self.files.place(self._config, folder)) if self._config else self._no_config
 
     def _end_probe(self) -> None:
         if self._probe is not None:

@@ -1,11 +1,13 @@
 """A shared library with the Basic Model Interface, behind the methods that a Python class has.
 
-Its functions are either in the struct of BMI 2.0 for C, which a function ``register_bmi...`` fills, or are exported
-under their own names, with no instance among their arguments.
+Its functions are in the struct of BMI 2.0 for C, which a function ``register_bmi...`` fills. Or they are exported under
+their own names: with no instance among their arguments, or, as NextGen binds Fortran, with the address of the handle
+that ``register_bmi...`` gives. Fortran takes every argument by its address.
 """
 
 import ctypes
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -26,31 +28,40 @@ _LONGEST_TEXT = 2048
 _TEXTS = ("_type", "_units", "_location")
 _COUNTS = ("_count", "_grid", "_itemsize", "_nbytes", "_rank", "_size")
 _TIMES = ("_time", "_time_step")
+_FOUR_BYTES = ("float", "real", "int", "integer")  # in C and in Fortran; Python's float has eight
+_ENDINGS = {"f8": "_double", "f4": "_float", "i4": "_int"}
 
 
 class Library:
     """A method that the library lacks raises NotImplementedError, and a status other than 0 RunError."""
 
     def __init__(self, code: ctypes.CDLL, register: str | None = None) -> None:
-        self.code, self._struct = code, None
+        self.code, self._instance = (
+            code,
+            (ctypes.c_void_p * 128)(),
+        )  # room to spare, for a struct with further functions
         if register is not None:
-            self._struct = (ctypes.c_void_p * 128)()  # room to spare, for a struct with further functions
-            getattr(code, register)(self._struct)
+            code[register](self._instance)
+        self._is_struct = any(self._instance[1:])
+        self._has_handle = not self._is_struct and self._instance[0] is not None
         self._functions: dict[str, Callable[..., int] | None] = {}
 
     def function(self, name: str) -> Callable[..., int] | None:
         if name not in self._functions:
-            if self._struct is None:
-                self._functions[name] = getattr(self.code, name, None)
-            else:
-                address = dict(zip(_STRUCT.split(), self._struct, strict=False)).get(name)
-                self._functions[name] = address and partial(ctypes.CFUNCTYPE(ctypes.c_int)(address), self._struct)
+            found: Any = None
+            if not self._is_struct:
+                with suppress(AttributeError):
+                    found = self.code[name]
+            elif address := dict(zip(_STRUCT.split(), self._instance, strict=False)).get(name):
+                found = ctypes.CFUNCTYPE(ctypes.c_int)(address)
+            takes_instance = found is not None and (self._is_struct or self._has_handle)
+            self._functions[name] = partial(found, self._instance) if takes_instance else found
         return self._functions[name]
 
     def call(self, name: str, *arguments: Any) -> None:
         if (function := self.function(name)) is None:
             raise NotImplementedError(f"the library has no function {name}")
-        if status := function(*map(_for_c, arguments)):
+        if status := function(*map(_for_fortran if self._has_handle else _for_c, arguments)):
             about = "".join(f" of {each!r}" for each in arguments if isinstance(each, str))
             raise RunError(f"returned the status {status} from {name}{about}.{self.last_error()}")
 
@@ -76,7 +87,19 @@ class Library:
         return method
 
     def initialize(self, config_file: str | None) -> None:
-        self.call("initialize", Path(config_file).name if config_file else "")  # C buffers for a path are often short
+        """None is NULL, by which C's example asks for its defaults; Fortran has no such string."""
+        name = Path(config_file).name if config_file else config_file  # C buffers for a path are often short
+        self.call("initialize", (name or "") if self._has_handle else name)
+
+    def get_var_itemsize(self, name: str) -> int:
+        with suppress(NotImplementedError, RunError):
+            self.call("get_var_itemsize", name, ctypes.byref(size := ctypes.c_int()))
+            return size.value
+        return 4 if self.get_var_type(name).lower() in _FOUR_BYTES else 0
+
+    def item_count(self, which: str) -> int:
+        self.call(f"get_{which}_item_count", ctypes.byref(count := ctypes.c_int()))
+        return count.value
 
     def get_input_var_names(self) -> list[str]:
         return self._names("input")
@@ -85,27 +108,33 @@ class Library:
         return self._names("output")
 
     def _names(self, which: str) -> list[str]:
-        if self._struct is None:
+        if not (self._is_struct or self._has_handle):
             raise NotImplementedError("exported functions have no agreed form for a list of names")
-        texts = [ctypes.create_string_buffer(_LONGEST_TEXT) for _ in range(getattr(self, f"get_{which}_item_count")())]
+        texts = [ctypes.create_string_buffer(_LONGEST_TEXT) for _ in range(self.item_count(which))]
         self.call(f"get_{which}_var_names", (ctypes.c_void_p * len(texts))(*map(ctypes.addressof, texts)))
-        return [text.value.decode(errors="replace") for text in texts]
+        return [text.value.decode(errors="replace").strip() for text in texts]
+
+    def _for_type(self, name: str, values: np.ndarray) -> str | None:
+        """The function of this name, or else the one of that family that is for the type of these values."""
+        if self.function(name):
+            return name
+        return typed if self.function(typed := name + _ENDINGS.get(values.dtype.str[1:], "")) else None
 
     def get_value(self, name: str, values: np.ndarray) -> None:
-        if self.function("get_value"):
-            self.call("get_value", name, values)
+        if getter := self._for_type("get_value", values):
+            self.call(getter, name, values)
         else:
             values[:] = self.memory(name, values)
 
     def set_value(self, name: str, values: np.ndarray) -> None:
-        if self.function("set_value"):
-            self.call("set_value", name, values)
+        if setter := self._for_type("set_value", values):
+            self.call(setter, name, values)
         else:
             self.memory(name, values)[:] = values
 
     def memory(self, name: str, like: np.ndarray) -> np.ndarray:
         """The library's own array, which has the type and size of ``like``."""
-        getter = "get_value_ptr" if self.function("get_value_ptr") else "get_value_ptr_double"
+        getter = self._for_type("get_value_ptr", like) or "get_value_ptr_double"
         self.call(getter, name, ctypes.byref(address := ctypes.c_void_p()))
         if not address.value:
             raise RunError(f"has no memory for {name!r}.")
@@ -118,3 +147,9 @@ def _for_c(argument: Any) -> Any:
     if isinstance(argument, float):
         return ctypes.c_double(argument)
     return argument.encode() if isinstance(argument, str) else argument
+
+
+def _for_fortran(argument: Any) -> Any:
+    if isinstance(argument, int | float):
+        return ctypes.byref(ctypes.c_int(argument) if isinstance(argument, int) else ctypes.c_double(argument))
+    return _for_c(argument)

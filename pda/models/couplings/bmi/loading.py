@@ -33,13 +33,16 @@ def _load_library(path: str) -> Callable[[], Library]:
         raise InputError(f"it cannot be loaded ({error}). {mend}", "model.library") from None
     if hasattr(code, "prepare_time_step") and hasattr(code, "get_var_address"):
         return partial(Modflow, code)
-    for name in ("initialize", "register_bmi"):
-        if hasattr(code, name):
-            return partial(Library, code, None if name == "initialize" else name)
-    words = set(re.findall(rb"register_bmi_\w+", Path(path).read_bytes())) if Path(path).is_file() else set()
-    registers = sorted(word.decode() for word in words if hasattr(code, word.decode()))
+    registers = ["register_bmi"] if hasattr(code, "register_bmi") else _registers(code, path)
+    if not registers and hasattr(code, "initialize"):
+        return partial(Library, code)
     if len(registers) != 1:
         found = f"several simulators ({', '.join(registers)})" if registers else "no Basic Model Interface"
         mend = "It should export one function register_bmi..., or initialize, update and the others."
         raise InputError(f"{path} holds {found}. {mend}", "model.library")
     return partial(Library, code, registers[0])
+
+
+def _registers(code: ctypes.CDLL, path: str) -> list[str]:
+    words = set(re.findall(rb"register_bmi_\w+", Path(path).read_bytes())) if Path(path).is_file() else set()
+    return sorted(word.decode() for word in words if hasattr(code, word.decode()))

@@ -1,36 +1,47 @@
 """One instance of a simulator, behind the few requests that pda makes. Only plain values go in and out."""
 
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 from functools import cached_property
-from math import isfinite, prod
+from math import isfinite
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pda.errors import InputError, RunError
+from pda.models.couplings.bmi.answers import modflow_grid, standard_grid
+from pda.models.couplings.bmi.library import Library
 from pda.models.couplings.bmi.modflow import Modflow
 
-Change = tuple[str, list[int] | None, Any]  # a variable, the places in it (None for all), and their values
+Change = tuple[str, Any, Any]  # a variable, the places in it (None for all), and their values
 Ask = Callable[[float, float], Sequence[Change]]  # the forcing of a time step
+_EXACT_PARTS = 2**10  # of a unit of time; sums of such parts are exact, in single precision too for a long while
 
 
 class Variable(NamedTuple):
+    """Masked ``values`` are NaN. Those of a variable that is read ``by_period`` are not yet those of its files."""
+
     values: np.ndarray
     is_real: bool
     units: str
     grid: dict[str, Any]
+    by_period: bool = False
 
 
 class Timing(NamedTuple):
-    """``stops`` are the only times at which the simulator can stop, where those are known."""
+    """``stops`` are the only times at which the simulator can stop, where those are known.
+
+    ``date`` is that of its start, if it gives one beside its units. It ``settles`` if its first steps take no time.
+    """
 
     start: float
     end: float | None
     step: float | None
     units: str
-    stops: np.ndarray | None
+    stops: np.ndarray | None = None
+    date: str = ""
+    settles: bool = False
 
 
 def slack(time: float, step: float) -> float:
@@ -43,7 +54,7 @@ class Session:
         self._make = make
         self.bmi: Any = None
         self._shapes: dict[str, tuple[int, np.dtype]] = {}
-        self._runs_until = True
+        self._lacks: set[str] = set()  # the ways to go on that are missing, or do nothing
 
     def start(self, config_file: str | None) -> None:
         self.bmi = self._make()
@@ -72,9 +83,12 @@ class Session:
 
     def timing(self) -> Timing:
         start, end = float(self.bmi.get_current_time()), self._optional("get_end_time")
-        end = float(end) if end is not None and start < end < np.inf else None
         units = str(self._optional("get_time_units") or "")
-        return Timing(start, end, self._step(), units, self.bmi.step_ends() if self._is_modflow else None)
+        if self._is_modflow:
+            return Timing(
+                start, end, None, units, self.bmi.step_ends(), self.bmi.start_date(), self.bmi.opening_steps() > 0
+            )
+        return Timing(start, float(end) if end is not None and start < end < np.inf else None, self._step(), units)
 
     @property
     def _is_modflow(self) -> bool:
@@ -90,45 +104,41 @@ class Session:
         if name not in names and (self._is_modflow or self._optional("get_var_type", name) is None) and names:
             return None
         try:
-            values = self._get(name)
+            values = self._with_mask(name)
         except Exception:
             if name in names:
                 raise
             return None
         grid = None
         with suppress(Exception):
-            grid = self.bmi.grid_of(name, values.size) if self._is_modflow else self.grid_of(name)
+            grid = (
+                modflow_grid(self.bmi, name, values.size)
+                if self._is_modflow
+                else standard_grid(self.bmi, name, self._optional)
+            )
         units = str(self._optional("get_var_units", name) or "")
-        return Variable(values.astype(float), values.dtype.kind == "f", units, grid or {})
+        by_period = self._is_modflow and self.bmi.is_stress(name)
+        return Variable(_unmasked(values), values.dtype.kind == "f", units, grid or {}, by_period)
 
-    def grid_of(self, name: str) -> dict[str, Any]:
-        """The simulator's answers about a variable's grid, by the ends of the methods' names."""
-        number = self.bmi.get_var_grid(name)
-        kind, rank = str(self.bmi.get_grid_type(number)), int(self.bmi.get_grid_rank(number))
-        found: dict[str, Any] = {"type": kind, "location": self._optional("get_var_location", name)}
+    def _with_mask(self, name: str) -> np.ndarray:
+        """A copy into a plain array drops a mask, so it is sought in a masked copy too, and in the simulator's own."""
+        values = self._get(name)
+        if not isinstance(self.bmi, Library):
+            self._optional("get_value", name, copy := np.ma.zeros(*self._shape(name)))
+            for other in (copy, self._optional("get_value_ptr", name)):
+                if np.ma.is_masked(other) and np.size(other) == values.size:
+                    return np.ma.array(values, mask=np.ravel(other.mask))
+        return values
 
-        def ask(what: str, count: int, dtype: type = np.float64) -> Any:
-            with suppress(Exception):
-                array: np.ndarray = np.zeros(count, dtype)
-                returned = getattr(self.bmi, f"get_grid_{what}")(number, array)
-                found[what] = np.array(array if returned is None or np.ndim(returned) == 0 else returned, dtype)
-            return found.get(what)
+    def lasting_stress(self, name: str) -> np.ndarray | None:
+        """Of a variable that is read ``by_period``. The session is of no further use."""
+        return self.bmi.lasting_stress(name)
 
-        if kind in ("unstructured", "points"):
-            count = self._optional("get_grid_node_count", number) or self.bmi.get_grid_size(number)
-            counts = [count] * (2 if rank < 2 and kind == "points" else rank)
-            faces = self._optional("get_grid_face_count", number)
-            if faces and (corners := ask("nodes_per_face", faces, np.intc)) is not None:
-                ask("face_nodes", int(corners.sum()), np.intc)
-        elif kind == "uniform_rectilinear":
-            counts = []
-            ask("shape", rank, np.intc), ask("spacing", rank), ask("origin", rank)
-        else:
-            shape = ask("shape", rank, np.intc).tolist()
-            counts = shape[::-1] if kind == "rectilinear" else [prod(shape)] * rank
-        for axis, count in zip("xyz", counts, strict=False):
-            ask(axis, count)
-        return found
+    def after_a_step(self, names: Sequence[str]) -> list[np.ndarray]:
+        """Outputs, which many simulators first compute in a step. The session is of no further use."""
+        if not self._is_modflow:
+            self.bmi.update()
+        return [_unmasked(self._with_mask(name)) for name in names]
 
     def _shape(self, name: str) -> tuple[int, np.dtype]:
         if name not in self._shapes:
@@ -147,10 +157,12 @@ class Session:
     def _get(self, name: str) -> np.ndarray:
         values = np.zeros(*self._shape(name))
         returned = self.bmi.get_value(name, values)
+        if np.ma.isMaskedArray(returned):
+            return returned.flatten()
         return np.array(returned).ravel() if isinstance(returned, np.ndarray) and returned is not values else values
 
     def read(self, names: Sequence[str]) -> np.ndarray:
-        return np.concatenate([self._get(name) for name in names], dtype=float)
+        return np.concatenate([_unmasked(self._get(name)) for name in names])
 
     def change(self, changes: Sequence[Change]) -> None:
         for name, places, given in changes:
@@ -158,27 +170,31 @@ class Session:
             values[... if places is None else places] = np.ravel(given)
             self.bmi.set_value(name, values)
 
+    def settle(self, settings: Sequence[Change]) -> None:
+        """Take the first steps of a simulator that ``settles``."""
+        for _ in range(self.bmi.opening_steps()):
+            self._step_modflow(settings, self.bmi.get_current_time(), None, ())
+
     def advance(
         self,
         state: Sequence[Change],
-        settings: Mapping[str, Any],
+        settings: Sequence[Change],
         end: float,
         names: Sequence[str],
+        forced: Collection[str] = (),
         ask: Ask | None = None,
     ) -> np.ndarray:
-        """Set variables, run until ``end``, and read ``names``. ``ask`` is called before each time step."""
-        inputs: list[Change] = [(name, None, values) for name, values in settings.items()]
-        self.change([*inputs, *state] if not self._is_modflow else state)
+        """Set variables, run until ``end``, and read ``names``. Before each step, ``ask`` gives the ``forced`` ones."""
+        self.change(state if self._is_modflow else [*settings, *state])
         now = float(self.bmi.get_current_time())
         margin = slack(end, min(self._step() or end - now, end - now))
         while now < end - margin:
             if self._is_modflow:
-                with self.bmi.step() as then:
-                    self.change([*inputs, *(ask(now, min(then, end)) if ask else ())])
+                self._step_modflow(settings, end, ask, forced)
             else:
                 self._go_on(now, end, margin, ask)
             before, now = now, float(self.bmi.get_current_time())
-            if not now > before:
+            if not now > before and not (self._is_modflow and self.bmi.is_in_a_timeless_period()):
                 raise RunError(f"stays at the time {before:g}, and does not go on to {end:g}.")
         if now > end + margin:
             raise InputError(
@@ -187,17 +203,39 @@ class Session:
             )
         return self.read(names)
 
+    def _step_modflow(self, settings: Sequence[Change], end: float, ask: Ask | None, forced: Collection[str]) -> None:
+        now = self.bmi.get_current_time()
+
+        def change(then: float) -> None:
+            self.change([*settings, *(ask(now, min(then, end)) if ask else ())])
+
+        self.bmi.step(change, [*(name for name, _, _ in settings), *forced])
+
     def _go_on(self, now: float, end: float, margin: float, ask: Ask | None) -> None:
-        """All the way if nothing changes on it, and else one time step."""
+        """All the way if nothing changes on it, and else one time step.
+
+        Ten steps of 0.1 add up to just under 1, so the usual loop of update_until would take an eleventh. It is
+        given only whole steps that add up exactly.
+        """
         step = self._step()
-        whole_step = step is not None and now + step <= end + margin
         if ask is not None:
             self.change(ask(now, min(now + step, end) if step else end))
-        if self._runs_until and (ask is None or not whole_step):
+        ways: list[tuple[Any, ...]] = [("update_until", float(end)), ("update",)]
+        if step is not None and now + step <= end + margin and (ask is not None or not _add_up(now, step, end)):
+            ways = [("update",), ("update_until", float(min(now + step, end) if ask else end))]
+        for method, *arguments in (way for way in ways if way[0] not in self._lacks):
             with suppress(NotImplementedError):
-                if hasattr(self.bmi, "update_until"):
-                    self.bmi.update_until(float(end))
+                if (function := getattr(self.bmi, method, None)) is not None:
+                    function(*arguments)
                     if self.bmi.get_current_time() != now:
                         return
-            self._runs_until = False
-        self.bmi.update()
+            self._lacks.add(method)
+
+
+def _add_up(now: float, step: float, end: float) -> bool:
+    """Whether steps from ``now`` reach ``end`` with no rounding: all three are whole multiples of a power of two."""
+    return all((time * _EXACT_PARTS).is_integer() for time in (now, step, float(end)))
+
+
+def _unmasked(values: np.ndarray) -> np.ndarray:
+    return np.ma.filled(values.astype(float), np.nan)

@@ -1,6 +1,6 @@
 """The keys of [model] for a simulator with the Basic Model Interface."""
 
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 import pydantic
 from pydantic import NonNegativeInt, field_validator, model_validator
@@ -16,6 +16,9 @@ class FieldSettings(FieldKeys):
 
     variable: str | None = None
     """The simulator's name for it. Default: the field's."""
+    convert_to: str | None = None
+    """[Units](docs/how-to/bmi.md#units) to work in: those of the result, the bounds and `spread`. Default: the
+    simulator's."""
 
 
 class Setting(Settings):
@@ -33,6 +36,8 @@ class Setting(Settings):
     """A file beside `config_file`, which is written before `initialize`, a number a line."""
     field: str | None = None
     """The field on whose grid the values of `written_to` lie."""
+    factor: float | None = None
+    """The simulator gets this times the value or the parameter. Default: a parameter is converted from its `units`."""
 
     @field_validator("written_to")
     @classmethod
@@ -44,6 +49,8 @@ class Setting(Settings):
         for first, second in (("value", "values_file"), ("variable", "written_to")):
             if getattr(self, first) is not None and getattr(self, second) is not None:
                 raise ValueError(f"give {first} or {second}, not both.")
+        if self.factor == 0:
+            raise ValueError("factor cannot be 0.")
         if self.field is not None and self.written_to is None:
             raise ValueError("field gives the shape of the file written_to; add that, or remove it.")
         return self
@@ -57,7 +64,8 @@ class Target(Settings):
     index: list[NonNegativeInt] | None = None
     """The only values of it that are set: one, or a list. Default: all."""
     factor: float = 1.0
-    """The variable is set to this times the member's mean over each step."""
+    """The variable is set to this times the member's mean over each step. Without this key, the series is
+    [converted](docs/how-to/bmi.md#units) to the variable's units."""
 
     @field_validator("index", mode="before")
     @classmethod
@@ -84,6 +92,9 @@ class BmiSettings(Settings):
     """Further files and folders for [each instance's folder](docs/how-to/bmi.md#processes-and-folders)."""
     spherical: bool = False
     """Whether its x and y are longitude and latitude in degrees."""
+    fastest_axis: Literal["x", "y"] | None = None
+    """For a rectilinear grid whose shape is in (x, y) order, against the standard: the axis along which values follow
+    each other. It is `"x"` for Fortran's `a(nx, ny)`, and `"y"` for C's `a[nx][ny]`."""
     isolate: bool | None = None
     """Whether each instance has its own process. A library always has. Default: true, unless `class` is given as an
     object."""

@@ -1,20 +1,22 @@
 """A simulator's clock beside the run's."""
 
+import re
 from datetime import datetime, timedelta
 
 import numpy as np
 
 from pda.errors import InputError
 from pda.io.clock import EPOCH, MICROSECONDS, TimeSettings, microseconds, unit_named
+from pda.io.quantity import Conversion
 from pda.models.couplings.bmi.session import Timing, slack
 from pda.models.couplings.live import Time
 from pda.numerics.arrays import Floats
 
 
-def adopt(time: Time, timing: Timing) -> tuple[Time, float, float]:
+def adopt(time: Time, timing: Timing, notes: list[Conversion]) -> tuple[Time, float, float]:
     """[time] with the simulator's defaults, the run's start, and how far the simulator's clock is ahead of the run's.
 
-    Numbers are the simulator's own times. A date for the start is its start, unless its units name a date too.
+    Numbers are the simulator's own times. A date for the start is its start, unless it names a date too.
     """
     word, since, _ = timing.units.partition(" since ")
     unit, changes = unit_named(word), dict[str, object]()
@@ -26,6 +28,8 @@ def adopt(time: Time, timing: Timing) -> tuple[Time, float, float]:
     if "start" not in time.model_fields_set and (own_start or timing.start):
         changes["start"] = own_start or timing.start
     time = time.model_copy(update=changes)
+    if own_start is None and "unit" in time.model_fields_set and (own_start := _date(timing.date)):
+        time, own_start = _on_its_calendar(time, timing, own_start, notes)
     if not isinstance(time.start, datetime):
         begin, offset = time.start, 0.0
     elif own_start is None:
@@ -38,6 +42,30 @@ def adopt(time: Time, timing: Timing) -> tuple[Time, float, float]:
     if begin + offset < timing.start - slack(timing.start, timing.step or 0.0):
         raise InputError(f"the simulator starts later, at {own_start or timing.start}; remove this key.", "time.start")
     return time, begin, offset
+
+
+def _date(text: str) -> datetime | None:
+    """None unless it is ISO 8601, or as nearly so as 2020-1-7 6:00 is; 1/7/2020 has two meanings."""
+    padded = re.sub(r"(?<![\d.])(\d)(?!\d)", r"0\1", text.strip("'\" ").upper().replace("/", "-"))
+    try:
+        return datetime.fromisoformat(padded)
+    except ValueError:
+        return None
+
+
+def _on_its_calendar(
+    time: Time, timing: Timing, own_start: datetime, notes: list[Conversion]
+) -> tuple[Time, datetime | None]:
+    """[time] and the simulator's start, for a date that its files give. That may be a tool's default, such as 1970."""
+    if "start" not in time.model_fields_set:  # it stays unset, since a restart compares those files instead
+        return time.model_construct(time.model_fields_set, **{**dict(time), "start": own_start}), own_start
+    if isinstance(time.start, datetime) and timing.end is not None:
+        later = (microseconds(time.start) - microseconds(own_start)) / MICROSECONDS[time.unit]
+        if later < 0 or (later and later >= timing.end):
+            note = f"The simulator's own start, {own_start}, does not fit time.start, which is taken in its place."
+            notes.append(Conversion(note=note, doubtful=True))
+            return time, None
+    return time, own_start
 
 
 def _moment(timing: Timing) -> datetime:
@@ -53,15 +81,16 @@ def check_dated(time: TimeSettings, timing: Timing) -> None:
         counts = f"counts in {timing.units!r}" if timing.units else "does not say what it counts in"
         mend = "Give this key, or give the times as the simulator's own numbers."
         raise InputError(f"the run has dates, and the simulator {counts}. {mend}", "time.unit")
-    if not isinstance(time.start, datetime) and time.start:
-        raise InputError("the run has dates; give the date at which the simulator starts.", "time.start")
+    if not isinstance(time.start, datetime) and (time.start or timing.date or " since " in timing.units):
+        own = f", which it gives as {timing.date!r}" * bool(timing.date)
+        raise InputError(f"the run has dates; give the date at which the simulator starts{own}.", "time.start")
 
 
 def regular_step(timing: Timing) -> float | None:
     if timing.stops is None:
         return timing.step
     steps = np.diff(timing.stops, prepend=timing.start)
-    return float(steps[0]) if np.allclose(steps, steps[0], rtol=1e-9) else None
+    return float(steps[0]) if len(steps) and np.allclose(steps, steps[0], rtol=1e-9) else None
 
 
 def check_stops(times: Floats, timing: Timing) -> None:
@@ -72,7 +101,7 @@ def check_stops(times: Floats, timing: Timing) -> None:
             "Lengthen its own run, or end this one earlier.",
             "time.end",
         )
-    if timing.stops is not None:
+    if timing.stops is not None and len(timing.stops):
         stops = np.append(timing.start, timing.stops)
         after = np.clip(np.searchsorted(stops, times), 1, len(stops) - 1)
         for time, early, late in zip(times, stops[after - 1], stops[after], strict=True):

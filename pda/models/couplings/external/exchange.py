@@ -26,12 +26,13 @@ def has_variables(path: str | Path) -> bool:
     return format_of(path) in ("netcdf", "hdf5")
 
 
-def write_state(path: Path, state: Floats, layout: Layout, pattern: str | None) -> list[str]:
+def write_state(path: Path, state: Floats, layout: Layout, pattern: str | None, markers: Floats) -> list[str]:
     """``pattern`` is a file to copy and overwrite, whose other variables and fill values the program may need.
 
-    Returns the fields with values that did not fit the pattern's type, and were clipped.
+    Masked cells get their ``markers``, where those are numbers. Returns the fields with values that did not fit the
+    pattern's type, and were clipped.
     """
-    clipped = []
+    clipped, state = [], np.where(np.isfinite(markers), markers, state)
     if format_of(path) == "text":
         path.write_text("".join(f"{value!r}\n" for value in state.tolist()))
     elif format_of(path) == "npy":
@@ -40,7 +41,7 @@ def write_state(path: Path, state: Floats, layout: Layout, pattern: str | None) 
         _create(path, {name: layout.view(state, name) for name in layout.names})
     else:
         shutil.copyfile(pattern, path)
-        values = np.where(layout.active, state, np.nan)
+        values = np.where(layout.active, state, markers)
         with open_variables(path, writing=True) as variables:
             for field in layout:
                 variable, part = variables[field.name], values[layout.slices[field.name]]

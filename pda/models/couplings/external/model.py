@@ -12,6 +12,7 @@ import numpy as np
 
 from pda.errors import InputError, RunError
 from pda.models.couplings import processes, templates
+from pda.models.couplings.absent import is_absent, lost_values
 from pda.models.couplings.external import exchange, program
 from pda.models.couplings.external.settings import ExternalSettings
 from pda.models.couplings.fields import Scatter
@@ -23,7 +24,7 @@ log = logging.getLogger("pda")
 _GIVEN = ("input", "output", "settings", "t0", "t1", "duration", "seed", "folder")
 _ATTRIBUTES = (
     "fields size tunable parameters initial advance observe derive derived constrain jacobian backend identity "
-    "reads_forcing read_only"
+    "reads_forcing read_only reads_time batched_parameters"
 )
 
 
@@ -39,6 +40,7 @@ class External:
         self._adopt_settings()
         self._adopt_forcing(forcing_names)
         self._layout = Layout(field.field(name) for name, field in own.fields.items())
+        self._markers = np.full(self._layout.size, np.nan)  # what the program is given back in masked cells
         self._start = self._starting_state()
         self._pattern = own.initial_file if exchange.has_variables(own.initial_file or "") else None
         self._clipped: set[str] = set()
@@ -49,6 +51,7 @@ class External:
         self._initial_command = own.initial_command and self._checked(own.initial_command, "model.initial_command")
         self._templates = {Path(name).name: self._template(name) for name in own.templates}
         self.reads_forcing = {n for n in forcing_names if {n, f"{n}_file"} & self._asked} | set(own.forcing_files)
+        self.reads_time = bool(self._asked & {"t0", "t1", "duration"})
         self._copies = [self._folder / name for name in own.copies]
         for path in (path for path in self._copies if not path.exists()):
             raise InputError(f"{path} does not exist.", "model.copies")
@@ -77,7 +80,7 @@ class External:
         self._asked |= templates.placeholders(text, self._known, where, key)
 
     def _starting_state(self) -> Floats:
-        """Fill values in ``initial_file`` become the fields' masks."""
+        """Cells with no value in ``initial_file`` become the fields' masks."""
         own, layout = self._own, self._layout
         if own.initial_file is None:
             return np.concatenate(
@@ -87,8 +90,9 @@ class External:
             start = exchange.read_state(own.initial_file, layout)
         except InputError as error:
             raise InputError(error.message, "model.initial_file") from None
-        masks = {name: ~np.isnan(layout.view(start, name)) for name in layout.names}
+        masks = {name: ~is_absent(layout.view(start, name), own.fields[name].absent) for name in layout.names}
         self._layout = Layout(f if masks[f.name].all() else replace(f, mask=masks[f.name]) for f in layout)
+        self._markers = np.where(self._layout.active, np.nan, start)
         return np.where(self._layout.active, start, 0.0)
 
     def _checked(self, command: list[str], key: str) -> list[str]:
@@ -177,7 +181,10 @@ class External:
         for name in (own.output, own.input):
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
             (folder / name).unlink(missing_ok=True)  # a copied file must not pass for the result
-        for name in set(exchange.write_state(folder / own.input, state, self._layout, self._pattern)) - self._clipped:
+        for name in (
+            set(exchange.write_state(folder / own.input, state, self._layout, self._pattern, self._markers))
+            - self._clipped
+        ):
             self._clipped.add(name)
             log.warning(
                 f"Values of {name!r} did not fit the packed type that it has in {own.initial_file}, and reached the "
@@ -220,4 +227,7 @@ class External:
             raise RunError(f"wrote a state that cannot be used: {error}") from None
         if not np.isfinite(state).all():
             raise RunError("wrote values that are not finite.")
+        for name, cut in self._layout.slices.items():
+            if (lost := is_absent(state[cut], self._own.fields[name].absent) & self._layout.active[cut]).any():
+                raise RunError(f"{lost_values(name, state[cut][lost])} If not, give an initial_file that has it there.")
         return state

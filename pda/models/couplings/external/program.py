@@ -37,8 +37,8 @@ def find_program(word: str, folder: Path, key: str) -> str:
 
 def run(arguments: list[str], folder: Path, environment: Mapping[str, str], timeout: float) -> None:
     """Run to the end, with all output in the folder's log. Whatever the program started ends with it."""
-    with _listening() as heard:
-        process = _start(arguments, folder, environment)
+    with _listening() as heard, _guard() as guard:
+        process = _start(arguments, folder, environment, guard)
         try:
             status = process.wait(timeout)
         except subprocess.TimeoutExpired:
@@ -52,14 +52,14 @@ def run(arguments: list[str], folder: Path, environment: Mapping[str, str], time
         raise (Interrupted if signalled else RunError)(ending(status))
 
 
-def _start(arguments: list[str], folder: Path, environment: Mapping[str, str]) -> subprocess.Popen[bytes]:
+def _start(arguments: list[str], folder: Path, environment: Mapping[str, str], guard: int) -> subprocess.Popen[bytes]:
     with (folder / LOG).open("wb") as log:
         try:
             return subprocess.Popen(
-                [*_deaf_to_warnings(), *arguments],
+                [*_preamble(), *arguments],
                 cwd=folder,
                 env={**environment, "PWD": str(folder)},
-                stdin=subprocess.DEVNULL,
+                stdin=guard,
                 stdout=log,
                 stderr=log,
                 start_new_session=True,  # Ctrl-C asks pda for a checkpoint, and must not fail the member
@@ -68,15 +68,33 @@ def _start(arguments: list[str], folder: Path, environment: Mapping[str, str]) -
             raise RunError(f"could not be started: {error.strerror}.") from None
 
 
+@contextmanager
+def _guard() -> Iterator[int]:
+    """A pipe to a shell that is sent a process group's number, and kills that group if pda's end of it closes."""
+    script = 'trap "" HUP INT TERM USR1; read -r group && { read -r _; kill -s KILL -- "-$group"; }'
+    theirs, ours = os.pipe()
+    with open(theirs, "rb"), open(ours, "wb"):
+        quiet: dict[str, Any] = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL, "cwd": "/"}
+        try:
+            guard = subprocess.Popen(["/bin/sh", "-c", script], stdin=theirs, start_new_session=True, **quiet)
+        except OSError as error:
+            raise RunError(f"could not be started: {error.strerror}.") from None
+        try:
+            yield ours
+        finally:
+            guard.kill()
+            guard.wait()
+
+
 @cache
-def _deaf_to_warnings() -> tuple[str, ...]:
+def _preamble() -> tuple[str, ...]:
     """Words that start a program with SIGUSR1 ignored: a scheduler sends it to every process of a job.
 
-    The shell only passes its arguments on. Python could do this only between fork and exec, and a real fork is
-    slow and unsafe in an MPI process. Bash, unlike dash, hands on variables of any name.
+    The shell tells the guard its number, and passes its arguments on. Python could do this only between fork and
+    exec, and a real fork is slow and unsafe in an MPI process. Bash, unlike dash, hands on variables of any name.
     """
     shell = (bash, "--posix", "--norc") if (bash := shutil.which("bash")) else ("/bin/sh",)
-    return (*shell, "-c", 'trap "" USR1; exec "$@"', "pda")
+    return (*shell, "-c", 'trap "" USR1; echo $$ >&0; exec "$@" </dev/null', "pda")
 
 
 @contextmanager

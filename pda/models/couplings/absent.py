@@ -1,0 +1,34 @@
+"""Numbers by which a simulator says that a cell has no value."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pda.io.quantity import USUAL_MARKERS, Quantity, markers_in
+from pda.numerics.arrays import Bools, Floats
+
+#: The fill values of NumPy, MODFLOW, MITgcm, ROMS and netCDF, and the largest single and double precision numbers.
+_FILLS = (1e20, 1e30, 1e35, 1e36, 1e37, 1e38, 9.969209968386869e36, 3.4028234663852886e38, 1.7976931348623157e308)
+_NEAR = 0.9  # -999 among values that reach this share of it is one of them, as in a sea floor
+
+
+def is_absent(values: Floats, absent: Sequence[float] | None = None) -> Bools:
+    """Where values are not finite, or are among ``absent``: by default the usual fill values and markers."""
+    if absent is None:
+        if max(USUAL_MARKERS) < values.min(initial=0) and values.max(initial=0) < min(_FILLS):
+            return np.zeros(values.shape, dtype=bool)
+        fills, markers = (*_FILLS, *(-fill for fill in _FILLS)), markers_in(values)
+        others = Quantity("", missing=(*fills, *markers)).known(values)
+        lowest = others[np.isfinite(others)].min(initial=0)
+        absent = (*fills, *(marker for marker in markers if _NEAR * marker < lowest))
+    return ~np.isfinite(Quantity("", missing=tuple(absent)).known(values))
+
+
+def lost_values(name: str, values: Floats) -> str:
+    """The rest of a sentence about a simulator that gave these ``values``, which stand for none, in open cells."""
+    if not len(markers := values[np.isfinite(values)]):
+        return f"gave {len(values)} value(s) of {name!r} that are masked or not finite."
+    return (
+        f"gave {markers[0]:g} for {len(markers)} value(s) of {name!r} that were not masked at the start. If that is a "
+        f"real value, set model.fields.{name}.absent = []."
+    )
