@@ -46,10 +46,10 @@ def readings_of(file, units, time=TIME, **keys):
     return read_readings(settings, validate(TimeSettings, time, "time"), targets=targets)[0]
 
 
-def forcing_of(file, time=TIME, by_hand=(), **keys):
+def forcing_of(file, time=TIME, by_hand=(), wanted="", **keys):
     tables = {"f": validate(ForcingSettings, {"file": file, **keys}, "forcing.f")}
     clock = forcing_clock(tables, validate(TimeSettings, time, "time"))
-    return read_forcing(tables, clock, 0, 2, Communicator.of(), by_hand)
+    return read_forcing(tables, clock, 0, 2, Communicator.of(), by_hand, {"f": wanted})
 
 
 def series_of(file, time=TIME, **keys):

@@ -92,7 +92,8 @@ def build(document: Document, settings: Experiment, ranks: Ranks, closing: ExitS
     calibrations = (settings.calibration.iterations or 0) if settings.calibration else 0
     problem = sized(min(source.most, options.batch_size or source.most))
     problem = replace(problem, kinds=kinds(source.names[:0], simulator.own)[1])
-    forcing = read_forcing(settings.forcing or {}, source.clock, settings.seed, members, world)
+    by_hand, wanted = simulator.factored_forcing, simulator.description.forcing_units
+    forcing = read_forcing(settings.forcing or {}, source.clock, settings.seed, members, world, by_hand, wanted)
     with world.together():
         forcing.check_covers(source.clock.start, float(source.times[-1]))
         leads = plan_leads(settings.forecast, source, simulator, forcing, world.is_root) if settings.forecast else None

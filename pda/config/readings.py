@@ -103,7 +103,7 @@ def _read(settings: Experiment, simulator: Simulator) -> tuple[Readings, Clock]:
         from pda.observations.readers.conversion import fields_as_targets
 
         # What a model's own `observe` returns need not be in the units of any field.
-        targets = None if simulator.observes else fields_as_targets(simulator.own, simulator.observable)
+        targets = fields_as_targets(simulator.own, simulator.observable, binding=not simulator.observes)
         heights = simulator.observes or _has_heights(simulator)
         model = simulator.description
         needs_no_times = model.is_timeless or (not model.reads_time and bool(simulator.parameters))

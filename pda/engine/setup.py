@@ -48,6 +48,8 @@ class Setup:
     description: dict[str, Any]
     #: Readings up to this time have calibrated the members, so no forecast that is issued before it may be scored.
     fitted_until: float = -inf
+    #: What the root was told of units and totals that were converted on the way in.
+    conversions: tuple[str, ...] = ()
     #: The cycles whose readings calibrate: all that have any, unless the run ``goes_on``.
     fitted_cycles: int = 0
 

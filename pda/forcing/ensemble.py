@@ -194,15 +194,20 @@ def read_forcing(
     members: int,
     world: Communicator,
     by_hand: Collection[str] = (),
+    wanted: Mapping[str, str] | None = None,
 ) -> Forcing:
     """Collective. The root reads the files; of maps, each rank later reads those that it needs.
 
-    ``by_hand`` names the series for which the model has a factor of the user's, which converts them.
+    ``by_hand`` names the series for which the model has a factor of the user's, which converts them. ``wanted`` has the
+    units in which the model reads some.
     """
 
     def read() -> dict[str, Record]:
         notes: list[str] = []
-        records = {name: _record(name, each, clock, members, notes, name in by_hand) for name, each in tables.items()}
+        records = {
+            name: _record(name, each, clock, members, notes, name in by_hand, (wanted or {}).get(name, ""))
+            for name, each in tables.items()
+        }
         for note in dict.fromkeys(notes):
             log.info(note)
         return records
@@ -211,11 +216,11 @@ def read_forcing(
 
 
 def _record(
-    name: str, settings: ForcingSettings, clock: Clock, members: int, notes: list[str], by_hand: bool
+    name: str, settings: ForcingSettings, clock: Clock, members: int, notes: list[str], by_hand: bool, wanted: str
 ) -> Record:
     from pda.forcing.files import read_rows
 
-    rows, path = read_rows(name, settings, clock.unit, notes, by_hand=by_hand), label_of(settings.file)
+    rows, path = read_rows(name, settings, clock.unit, notes, by_hand=by_hand, wanted=wanted), label_of(settings.file)
     times, ends, filled = rows.times, rows.ends, np.isnan(rows.values).sum(axis=0) == 0
     if rows.dated:
         if clock.origin is None:

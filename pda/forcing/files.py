@@ -11,13 +11,13 @@ from pda.errors import InputError, suggest
 from pda.forcing.intervals import Records
 from pda.forcing.rows import Rows, only_times, records_of, rows_of
 from pda.forcing.settings import ForcingSettings
-from pda.io.quantity import Quantity
+from pda.io.quantity import Quantity, is_direction
 from pda.io.tables.header import fold
 from pda.io.tables.spelling import Spelling
 from pda.io.tables.table import Column, Table
 from pda.io.units import linear_map
 from pda.observations.readers.assembly import Series, assemble
-from pda.observations.readers.conversion import in_model_units
+from pda.observations.readers.conversion import Wanted, in_model_units
 from pda.observations.readers.files import holds_netcdf, read_file
 from pda.observations.readers.roles import Roles, add_hours, find_roles, open_table
 from pda.observations.readers.settings import Columns, OneFile
@@ -28,13 +28,28 @@ if TYPE_CHECKING:
 
 
 def read_rows(
-    name: str, settings: ForcingSettings, unit: str, notes: list[str], values: bool = True, by_hand: bool = False
+    name: str,
+    settings: ForcingSettings,
+    unit: str,
+    notes: list[str],
+    values: bool = True,
+    by_hand: bool = False,
+    wanted: str = "",
 ) -> Rows:
-    """Without ``values``, only the times are to be relied on. ``by_hand`` says that the model has a factor for it."""
+    """Without ``values``, only the times are to be relied on. ``by_hand`` says that the model has a factor for it.
+
+    ``wanted`` are the units in which the model reads it, if it says.
+    """
+    if settings.direction is None and is_direction(Quantity("", settings.units or "", name)):
+        settings = settings.model_copy(update={"direction": True})
     try:
         source = source_of(settings, unit, notes, by_hand)
         records, frames = _read(settings, source, values)
-        return rows_of(records, frames, settings, source, name) if values else only_times(records, settings, source)
+        return (
+            rows_of(records, frames, settings, source, name, wanted)
+            if values
+            else only_times(records, settings, source)
+        )
     except InputError as error:
         key = (error.key or "observations.file").removeprefix("observations.")
         key = {"variables": "column", "columns.value": "column", "stations": "station"}.get(key, key)
@@ -73,7 +88,7 @@ def _read(settings: ForcingSettings, source: Source, values: bool) -> "tuple[Rec
 
     found = _of_one_station(read_file(source, read_table), settings.station, source.path)
     quantity = _first_described(found, settings, source)
-    alike = None if source.by_hand or not values else ([quantity], np.zeros(len(found.readings), int))
+    alike = None if source.by_hand or not values else Wanted([quantity], np.zeros(len(found.readings), int))
     readings = in_model_units(found, source, alike, quiet=not values)
     if readings.has("censored") and readings.censored.any():
         where = readings.where(int(np.argmax(readings.censored != 0)))

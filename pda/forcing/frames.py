@@ -1,5 +1,6 @@
 """The maps of gridded forcing, read from netCDF a time at a time."""
 
+import logging
 import zlib
 from collections import Counter
 from dataclasses import dataclass, field
@@ -12,13 +13,14 @@ from pda.forcing.angles import Circle
 from pda.forcing.intervals import Terms
 from pda.forcing.settings import ForcingSettings
 from pda.io.netcdf.variables import Variable, Variables
-from pda.io.quantity import Conversion, Quantity, markers_in, warn_of_markers
+from pda.io.quantity import Conversion, Quantity, lone_markers, markers_in, warn_of_markers
 from pda.numerics.arrays import Bools, Floats, Ints
 from pda.observations.readers.netcdf_picking import opened
 
 if TYPE_CHECKING:
     from pda.state.cf import Placed
 
+log = logging.getLogger("pda")
 _KEPT_BYTES = 2**27
 
 
@@ -60,6 +62,7 @@ class Frames:
     conversion: Conversion = Conversion()
     _order: Ints = field(default_factory=lambda: np.empty(0, int))
     _checksums: Ints = field(default_factory=lambda: np.empty((0, 0), int))
+    _undeclared: set[float] = field(default_factory=set)
     _kept: dict[tuple[int, int], Floats] = field(default_factory=dict)
 
     def survey(self, variable: Variable, order: Ints) -> Floats:
@@ -78,6 +81,8 @@ class Frames:
                     means[series, record] = self.circle.mean(live) if self.circle else live.mean()
                     self._checksums[series, record] = zlib.crc32(live.tobytes())
         warn_of_markers(markers, variable.what)
+        for marker in sorted(self._undeclared):
+            log.warning(f"{variable.what} holds {marker:g}, which was taken for no value. List it under `missing`.")
         return np.where(np.isfinite(means), means, np.nan)
 
     def arrange(self, terms: Terms, conversion: Conversion, circle: Circle | None) -> None:
@@ -131,4 +136,6 @@ class Frames:
         return values
 
     def _read(self, variable: Variable, series: int, record: int) -> Floats:
-        return self.quantity.known(np.ravel(self.placed.read(variable, self._picked(series, record))))
+        values = self.quantity.known(np.ravel(self.placed.read(variable, self._picked(series, record))))
+        self._undeclared.update(markers := lone_markers(values))
+        return Quantity(self.name, missing=markers).known(values)

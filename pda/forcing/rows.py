@@ -73,6 +73,8 @@ def circle_of(quantity: Quantity, settings: ForcingSettings) -> Circle | None:
     """That of a direction, after `scale` and `offset`. With no unit it is in degrees."""
     if not (is_direction(quantity) if settings.direction is None else settings.direction):
         return None
+    if not is_stated(quantity.units) and abs(settings.scale) != 1:  # it turns them into radians, or else into degrees
+        return Circle(settings.offset, 2 * np.pi if np.isclose(abs(settings.scale), np.pi / 180, 1e-3) else 360.0)
     turn = 360 / (factor(quantity.units, "degree") or 1)
     return Circle(settings.offset + min(turn * settings.scale, 0), turn * abs(settings.scale))
 
@@ -83,11 +85,13 @@ def only_times(records: Records, settings: ForcingSettings, source: Source) -> R
     return Rows(timing.times, timing.ends, records.values[:, timing.terms.record], records.dated, timing.hold)
 
 
-def rows_of(records: Records, frames: "Frames | None", settings: ForcingSettings, source: Source, name: str) -> Rows:
+def rows_of(
+    records: Records, frames: "Frames | None", settings: ForcingSettings, source: Source, name: str, wanted: str
+) -> Rows:
+    """``wanted`` are the units in which the model reads it, if it says."""
     what = records.quantity.what
     timing = timing_of(records, settings, source, lambda doubt: log.warning(f"{what} {doubt}"))
-    conversion, units = _conversion(records, timing, settings, source, name)
-    conversion.tell()
+    conversion, units = _conversion(records, timing, settings, source, name, wanted)
     if circle := circle_of(records.quantity, settings):
         source.note("it is a direction, so it turns the shorter way round. If it is not, set direction = false.")
         signed = circle.start == 0 and (records.values[:, :1] < 0).any() and frames is None
@@ -100,11 +104,10 @@ def rows_of(records: Records, frames: "Frames | None", settings: ForcingSettings
 
 
 def _conversion(
-    records: Records, timing: Timing, settings: ForcingSettings, source: Source, name: str
+    records: Records, timing: Timing, settings: ForcingSettings, source: Source, name: str, wanted: str
 ) -> tuple[Conversion, str]:
-    """To the key `units`, with the units that the series then has. Totals have become rates in the model's time."""
-    given, wanted = records.quantity, settings.units
-    per = f" {_SYMBOLS[source.unit]}-1"
+    """To the key `units` and on to those ``wanted``, with the units that the series then has."""
+    given, per = records.quantity, f" {_SYMBOLS[source.unit]}-1"
     if timing.rates:
         whose = "accumulated values" if (timing.terms.earlier >= 0).any() else "totals"
         mend = "" if source.by_hand else " To use the numbers as they are, set scale = 1."
@@ -112,18 +115,25 @@ def _conversion(
             note=f"{given.what} holds {whose}, which were turned into rates per {source.unit[:-1]}.{mend}"
         ).tell()
         given = replace(given, units=given.units + per * is_stated(given.units), span=Span())
-        wanted = wanted + per if wanted and not is_rate(wanted) and _is_total_unit(records.quantity, wanted) else wanted
     else:
         steps = np.diff(timing.times)
-        step = float(np.median(steps)) / 1e6 if records.dated and len(steps) else np.nan
-        given = replace(given, span=Span(step=step))
-    if source.by_hand:
-        rescaled = (settings.scale, settings.offset) != (1, 0) or "scale" in settings.model_fields_set
-        return reconcile(given, given, by_hand=Conversion()), wanted if wanted is not None else given.units * (
-            not rescaled
+        given = replace(
+            given, span=Span(step=float(np.median(steps)) / 1e6 if records.dated and len(steps) else np.nan)
         )
-    conversion = reconcile(given, Quantity(f"[forcing.{name}]", wanted or ""), "observations.scale")
-    return conversion, given.units if wanted is None else wanted
+    if "scale" in settings.model_fields_set or settings.offset:
+        given = replace(given, units="")
+    conversion = reconcile(given, given)
+    for what, units in ((f"[forcing.{name}]", settings.units), (f"the model's {name!r}", wanted or None)):
+        if units is None:
+            continue
+        if timing.rates and units and not is_rate(units) and _is_total_unit(records.quantity, units):
+            units += per
+        if not source.by_hand:
+            step = reconcile(replace(given, multiplier=1.0), Quantity(what, units), "observations.scale")
+            step.tell()
+            conversion = conversion.then(step)
+        given = replace(given, what=what, units=units)
+    return conversion, given.units
 
 
 def _is_total_unit(given: Quantity, units: str) -> bool:

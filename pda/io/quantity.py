@@ -25,10 +25,11 @@ USUAL_MARKERS = (
     *(-999999.0, -99999.0, -9999.0, -9999.9, -999.0, -999.9, -999.99, -888888.0, -32767.0, -32768.0),
     *(sign * size for size in (9.99e8, 1e20, 9.999e20, 1e30, 9.99e33, 1e35, 3.4028234663852886e38) for sign in (1, -1)),
 )
+_APART = 0.1  # of a marker such as -999: a variable that has other values as near as this may really hold it
 _PER_WATER_DENSITY = "1e-3 m3 kg-1"
 _LIQUID_WATER = ("precipitation_", "rainfall_", "runoff_", "evaporation_", "evapotranspiration_")
 
-_DIRECTION = re.compile(r"(from|to)_direction|(wind|wave|swell|current|flow)s?[ _]?dir(ection|n)?(\b|_)|\b(wdir|mwd)\b")
+_DIRECTION = re.compile(r"(from|to)_direction|(wind|wave|swell|current)s?[ _]?dir(ection|n)?(\b|_)|\b(wdir|mwd)\b")
 _IF_AN_ANGLE = re.compile(r"dir(ection)?(\b|_)|\b(wd|dd)\b|azimuth|bearing|heading|richtung")
 _told: ContextVar[list[str] | None] = ContextVar("told", default=None)
 
@@ -114,6 +115,10 @@ class Conversion:
         """The reverse of ``values``."""
         return (wanted - self.offset) / self.scale if self.changes else wanted
 
+    def then(self, other: "Conversion") -> "Conversion":
+        """This one and the other after it, with no note."""
+        return Conversion(self.scale * other.scale, other.values(self.offset))
+
     def tell(self) -> None:
         """Log the note, if there is one. Call it on one rank."""
         told = _told.get()
@@ -136,7 +141,7 @@ def conversions_told() -> Iterator[list[str]]:
 def is_direction(quantity: Quantity) -> bool:
     """Whether its names and unit make it an angle round the compass."""
     names = f"{quantity.standard_name} {quantity.what.rpartition(': ')[2] * (': ' in quantity.what)}".lower()
-    if quantity.difference or re.search("spread|std|sigma", names):
+    if quantity.difference or re.search(r"spread|std|sigma|sin|cos|_[xyuv]\b", names):
         return False
     if not is_known(quantity.units):
         return bool(_DIRECTION.search(names))
@@ -209,6 +214,13 @@ def markers_in(values: Floats) -> dict[float, int]:
     found = values[(values <= -999) | (values >= 9.99e8)]  # all of them lie there, and few values do
     counts = {marker: int(np.count_nonzero(_is_among(found, (marker,)))) for marker in USUAL_MARKERS if len(found)}
     return {marker: count for marker, count in counts.items() if count}
+
+
+def lone_markers(values: Floats) -> tuple[float, ...]:
+    """The markers among the values that no other value comes near, and that so can hardly be values themselves."""
+    found = markers_in(values)
+    others = values[~_is_among(values, tuple(found))] if found else values
+    return tuple(marker for marker in found if not (np.abs(others / marker - 1) < _APART).any())
 
 
 def warn_of_markers(counts: Mapping[float, int], what: str, mend: str = "set missing = [{}]") -> None:

@@ -46,8 +46,9 @@ class Reports:
 class Description:
     """Methods that act on a member are described and not held, since each member may have a model built for it.
 
-    ``reads_forcing`` is None if the model does not say what it reads. A model with no time has no ``initial``, and its
-    ``advance`` is ``forward``. With ``batched_parameters``, ``advance_batch`` takes an array of each parameter.
+    ``reads_forcing`` is None if the model does not say what it reads; ``forcing_units`` are those that it states.
+    A model with no time has no ``initial``, and its ``advance`` is ``forward``. With ``batched_parameters``,
+    ``advance_batch`` takes an array of each parameter.
     The readings of a model that never ``reads_time`` need no times.
     """
 
@@ -60,6 +61,7 @@ class Description:
     batched_parameters: bool
     reads_time: bool
     reads_forcing: frozenset[str] | None
+    forcing_units: Mapping[str, str]
     time_step: float | None
     initial: Method | None
     advance: Method | None
@@ -102,6 +104,7 @@ def describe(model: object, is_live: bool = False) -> Description:
     if not isinstance(parameters, Mapping) or not all(isinstance(p, Parameter) for p in parameters.values()):
         parameters = {}
     read_only, forcing = attribute("read_only"), listed("reads_forcing", str, "names")
+    units = stated if isinstance(stated := attribute("reads_forcing"), Mapping) else {}
     step, backend, identity = attribute("time_step"), attribute("backend"), _callable(model, "identity")
     return Description(
         title=title,
@@ -113,6 +116,7 @@ def describe(model: object, is_live: bool = False) -> Description:
         batched_parameters=attribute("batched_parameters") is True and advance is not None and advance.is_batch,
         reads_time=forward is None and attribute("reads_time") is not False,
         reads_forcing=None if forcing is None else frozenset(forcing),
+        forcing_units={name: each for name, each in units.items() if isinstance(each, str)},
         time_step=float(step) if isinstance(step, Real) or (isinstance(step, np.ndarray) and not step.ndim) else None,
         initial=None if forward else initial,
         advance=advance or forward,

@@ -43,6 +43,7 @@ def sections() -> dict[str, tuple[str, Section]]:
         "calibration": ("Calibration", calibration.section),
         "parameters": ("Parameters", series.parameters),
         "forcing": ("Forcing", series.forcing),
+        "conversions": ("Conversions", _conversions),
         "learnt": ("What the filter chose", opening.learnt),
         "clipping": ("Bounds", opening.clipping),
         "weights": ("Weights and likelihood", series.weights),
@@ -90,6 +91,11 @@ def section(run: Run, title: str, make: Section) -> Html:
         log.debug("Its traceback:", exc_info=True)
         parts.append(tag("p", f"T{message[1:]}", class_="verdict bad incomplete"))
     return joined(parts)
+
+
+def _conversions(run: Run) -> Iterator[Html]:
+    if told := run.summary.get("conversions"):
+        yield tag("ul", *(tag("li", each) for each in told))
 
 
 def _experiment(run: Run) -> Iterator[Html]:

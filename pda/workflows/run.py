@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
+from dataclasses import replace
 from pathlib import Path
 from time import monotonic
 
@@ -15,6 +16,7 @@ from pda.engine.record.store import Store, add_last_rows, whole_groups
 from pda.engine.record.summary import summarize
 from pda.errors import InputError
 from pda.io.files import write_json
+from pda.io.quantity import conversions_told
 from pda.parallel.allocator import keep_freed_memory
 from pda.parallel.communicator import Communicator
 from pda.parallel.groups import arrange
@@ -38,7 +40,9 @@ def prepared(document: Document, world: Communicator) -> Iterator[Configured]:
             with world.together():
                 members = member_count(settings)
             with arrange(world, settings.parallel.ranks_per_member, members) as ranks, ExitStack() as closing:
-                yield build(document, settings, ranks, closing)
+                with conversions_told() as told:
+                    setup = build(document, settings, ranks, closing)
+                yield replace(setup, conversions=world.broadcast(tuple(told)))
         except InputError as error:
             raise document.locate(error) from None
 

@@ -69,6 +69,9 @@ RAIN = [1, 1, 3, 3, 0, 0]
         (stamped([2, 4, 6], [[0.0, 2], [0, 4], [4, 6]]), [2, 8, 0], SUM, {}),
         (stamped([2, 4, 6], [[0.0, 2], [0, 4], [0, 6]]), [1, 2, 8 / 6], {"cell_methods": "time: mean"}, {"hold": True}),
         (stamped([2, 4, 6]), [2, 6, 0], ACCUM, {}),
+        (stamped([2, 4, 6], [[0.0]]) | {"b": ("two time", [[0.0, 2, 4], [2, 4, 6]], {})}, [2, 6, 0], SUM, {}),
+        (stamped([2, 4, 6]), [0.002, 0.006, 0], ACCUM | {"units": "m"}, {"wanted": "mm"}),
+        (stamped([0, 2, 4]), [2.4, 7.2, 0], {}, {"hold": True, "units": "cm/day", "wanted": "mm/h"}),
         (stamped([2, 4, 6]), [1, 3, 0], {"GRIB_stepType": "avg"}, {}),
         (stamped([2, 4, 6]), [1, 3, 0], {}, {"stamp": "end"}),
         (stamped([1, 3, 5]), [2, 6, 0], {}, {"stamp": "middle", "statistic": "sum"}),
@@ -188,9 +191,17 @@ def test_the_key_units_converts_or_refuses(file):
 def test_what_cannot_be_settled_is_warned_of(hourly, caplog):
     hourly(stamped([0, 3, 6]), [1, 2, 1], {"units": "mm"})
     hourly(stamped(range(9)), range(9), ACCUM)
-    hourly(stamped([0, 3, 6]), [1, -9999, 1], {})
-    for words in ("seems to hold totals", "hardly ever falls", "are -9999, and are used"):
+    hourly(stamped([0, 3, 6, 9]), [1, 1, 1, -9999], {})
+    for words in ("seems to hold totals", "hardly ever falls", "-9999, "):
         assert caplog.text.count(words) == 1
+
+
+@pytest.mark.parametrize(("others", "mean"), [(3.0, 3), (-995.0, -996)])
+def test_a_marker_in_a_map_is_no_value_unless_values_come_near_it(file, others, mean):
+    maps = np.full((2, 2, 2), others)
+    maps[:, 0, 0] = -999
+    series = series_of(file(stamped([0, 1]) | MAPS | {"v": ("time lat lon", maps, {})}))
+    assert series.on(pda.Mesh([4.5, 5], [50.5, 51], spherical=True))(0.5)[0, 0] == pytest.approx(mean)
 
 
 def test_flagged_and_invalid_values_are_gaps(file):

@@ -26,6 +26,7 @@ def test_components_a_bearing_and_a_map_all_give_the_steady_winds_fire(column, t
     for forcing in (
         {"wind_x": column("east"), "wind_y": column("north")},
         {"wind_speed": column("speed"), "wind_direction": column("from", hold=True)},
+        {"wind_speed": column("speed"), "wind_direction": column("from")},
         {"wind_x": {"file": str(tmp_path / "wind.nc"), "column": "u"}},
     ):
         np.testing.assert_allclose(burned(forcing, wind_factor=0.1), steady, atol=1e-6)
@@ -33,7 +34,7 @@ def test_components_a_bearing_and_a_map_all_give_the_steady_winds_fire(column, t
 
 def test_a_wind_that_would_be_misread_or_ignored_is_refused(column):
     for forcing, words in (
-        ({"wind_speed": column("speed"), "wind_direction": column("from")}, "hold = true"),
+        ({"wind_speed": column("speed"), "wind_direction": column("from", direction=False)}, "remove this"),
         ({"wind_speed": column("speed")}, "wind_direction"),
         ({"wind": column("speed")}, "forcing"),
         (None, "it scales the forcing's wind"),

@@ -65,6 +65,8 @@ def bounds_of(variables: Variables, time: str, span: Span) -> Variable | None:
     axis = variables[time]
     if stated := next((variables[name] for name in named_by(axis, "bounds", variables)), None):
         attrs = {key: stated.text(key) or axis.text(key) for key in ("units", "calendar")}
+        if stated.dims[1:] == axis.dims and stated.shape[0] == 2 and len(axis.dims) == 1:  # its two ends come first
+            stated = replace(stated, dims=stated.dims[::-1], stored=stated.raw().T)
         return replace(stated, attrs=stated.attrs | attrs)
     step = step_of(re.split(r"(?i)\s+since\s", axis.text("units"))[0])
     if not span.running or not step or (period := _period_along(variables, time)) is None:

@@ -84,7 +84,9 @@ def called_bad(variable: Variable, cells: Any) -> Any | None:
         return np.any([np.zeros(np.shape(cells), bool), *bad], axis=0)
     stated = variable.text("conventions").lower()
     like_argo = (
-        re.search(r"_QC'$", variable.what) and cells.dtype.kind == "U" and set(np.ravel(cells)) <= {"", *"0123456789"}
+        re.search(r"_QC'$", variable.what)
+        and cells.dtype.kind == "U"
+        and set(np.ravel(cells)) <= {"", "nan", *"0123456789"}
     )
     if like_argo or re.search(r"(argo|oceansites) reference table 2\b", stated):
         return is_among(cells, _ARGO_BAD)

@@ -11,7 +11,7 @@ from pda.models.fire.figures import figures
 from pda.models.fire.landscape import fuel_load, lit_state
 from pda.models.fire.results import files, scores
 from pda.models.fire.settings import Fire2DSettings, step_count
-from pda.models.fire.wind import measured_wind, wind_names
+from pda.models.fire.wind import measured_wind, wind_units
 from pda.numerics.arrays import Floats
 from pda.numerics.compiled import njit
 from pda.operators.domain import Domain
@@ -40,7 +40,7 @@ class Fire2D:
     ) -> None:
         self.settings = given = validate(Fire2DSettings, settings, "model")
         self.spread_factor, self.wind_x, self.wind_y = given.spread_factor, given.wind_x, given.wind_y
-        self.reads_forcing, self.wind_factor = wind_names(forcing_names), given.wind_factor
+        self.reads_forcing, self.wind_factor = wind_units(forcing_names, "wind_factor" in settings), given.wind_factor
         if "wind_factor" in settings and not self.reads_forcing:
             raise InputError("it scales the forcing's wind; add [forcing.wind_x], or remove it.", "model.wind_factor")
         self.grid = grid = given.grid()

@@ -17,6 +17,11 @@ def wind_names(given: Collection[str]) -> tuple[str, ...]:
     return tuple(name for name in _COMPONENTS if name in given)
 
 
+def wind_units(given: Collection[str], has_factor: bool) -> dict[str, str]:
+    """That forcing with its units. A `wind_factor` of the user's may be what converts the speeds."""
+    return {name: "degree" if name == "wind_direction" else "m s-1" * (not has_factor) for name in wind_names(given)}
+
+
 def measured_wind(forcing: Mapping[str, Any], grid: Any) -> Any:
     """A function that gives the wind along x and y from t0 to t1: numbers, or arrays on the grid."""
     series = {name: forcing[name] for name in wind_names(forcing)}
@@ -24,12 +29,8 @@ def measured_wind(forcing: Mapping[str, Any], grid: Any) -> Any:
     if "wind_direction" not in series:
         return lambda t0, t1: [series[name].mean(t0, t1) if name in series else 0.0 for name in _COMPONENTS]
     direction = series["wind_direction"]
-    if not direction.hold or direction.grid is not None:
-        raise InputError(
-            "a direction cannot be interpolated: from 350° to 10° it would pass through south. Give it as a table "
-            "with hold = true, or give wind_x and wind_y.",
-            "forcing.wind_direction",
-        )
+    if not direction.direction:
+        raise InputError("the wind's direction is one; remove this.", "forcing.wind_direction.direction")
 
     def from_polar(t0: float, t1: float) -> list[Any]:
         speed, bearing = series["wind_speed"].mean(t0, t1), np.radians(direction((t0 + t1) / 2))

@@ -39,7 +39,9 @@ class ShallowWater:
         self.viscosity, self.coriolis = given.viscosity, given.coriolis
         self.wind_x, self.wind_y, self.wind_coefficient = given.wind_x, given.wind_y, given.wind_coefficient
         self.discharge_factor = given.discharge_factor
-        self.reads_forcing = {name for name in (given.rain, *(side.forcing for side in given.boundaries)) if name}
+        self.reads_forcing = {
+            side.forcing: "m" if side.kind == "level" else "m3 s-1" for side in given.boundaries if side.forcing
+        } | ({given.rain: "m s-1"} if given.rain else {})
         self._geometry = geometry = Geometry(given, comm, backend)
         self.domain, self.backend = geometry.domain, geometry.domain.backend
         self._scheme = Scheme(given, geometry)

@@ -162,8 +162,8 @@ class ShallowWaterSettings(Settings):
     discharge_factor: NonNegativeFloat = 1.0
     """Multiplies every discharge."""
     rain: str | None = None
-    """The name of a [forcing](docs/how-to/forcing.md), a series or maps, in m/s: for mm an hour, give it
-    `scale = 2.7778e-7`. It falls on every cell that is not solid; a negative one takes water away."""
+    """The name of a [forcing](docs/how-to/forcing.md), a series or maps, in m/s unless its file or its `units` say
+    otherwise. It falls on every cell that is not solid; a negative one takes water away."""
 
     initial_noise: Noise | None = None
     """Perturbs each member once. Dry land stays dry."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,23 +15,35 @@ from pda.observations.readers.source import Described, Found, Source
 from pda.observations.readings import Readings, Statistic
 from pda.state.fields import Field, Layout
 
-#: From readings to what they are compared with: some quantities, and each reading's position among them, or -1.
-Targets = Callable[[Readings], tuple[Sequence[Quantity], Ints]]
 _KEY = "observations.scale"
 
 
-def fields_as_targets(layout: Layout, fields: Mapping[str, Field]) -> Targets:
+class Wanted(NamedTuple):
+    """What readings are compared with: some ``quantities``, and each reading's position among them, or -1.
+
+    Unless they are ``binding``, another unit is warned of, and neither converted nor refused.
+    """
+
+    quantities: Sequence[Quantity]
+    codes: Ints
+    binding: bool = True
+
+
+Targets = Callable[[Readings], Wanted]
+
+
+def fields_as_targets(layout: Layout, fields: Mapping[str, Field], binding: bool = True) -> Targets:
     """A reading is of the field that holds its index, that it names, or that is the model's only one."""
     names = list(fields)
     codes = {name.lower(): code for code, name in enumerate(names)} | {name: code for code, name in enumerate(names)}
     quantities = [Quantity(f"the field {name!r}", fields[name].units) for name in names]
 
-    def targets(readings: Readings) -> tuple[Sequence[Quantity], Ints]:
+    def targets(readings: Readings) -> Wanted:
         only = codes[layout.names[0]] if len(layout.fields) == 1 else -1
         named = np.array([*(codes.get(name, codes.get(name.lower(), -1)) for name in readings.variables), only])
         holder = np.searchsorted([span.stop for span in layout.whole_slices.values()], readings.index, "right")
         indexed = np.array([*(codes[name] for name in layout.names), -1])[holder]
-        return quantities, np.where(readings.index >= 0, indexed, named[readings.variable])
+        return Wanted(quantities, np.where(readings.index >= 0, indexed, named[readings.variable]), binding)
 
     return targets
 
@@ -39,7 +51,7 @@ def fields_as_targets(layout: Layout, fields: Mapping[str, Field]) -> Targets:
 def in_model_units(
     found: Found,
     source: Source,
-    wanted: tuple[Sequence[Quantity], Ints] | None = None,
+    wanted: Wanted | None = None,
     shifted: Bools | None = None,
     quiet: bool = False,
 ) -> Readings:
@@ -51,7 +63,7 @@ def in_model_units(
         warn_of_markers(markers_in(readings.value), source.path)
     value, error = readings.value, readings.error
     if found.described and (wanted or any(each.error for each in found.described)):
-        value, error = _reconciled(found, source, wanted or ((), np.full(len(readings), -1)), shifted)
+        value, error = _reconciled(found, source, wanted or Wanted((), np.full(len(readings), -1)), shifted)
     with np.errstate(over="ignore"):
         value, error = value * options.scale + options.offset, error * abs(options.scale)
     if options.scale < 0 and readings.has("censored"):
@@ -59,10 +71,8 @@ def in_model_units(
     return replace(readings, value=value, error=error, source=np.zeros_like(readings.source), sources=(source.path,))
 
 
-def _reconciled(
-    found: Found, source: Source, wanted: tuple[Sequence[Quantity], Ints], shifted: Bools | None
-) -> tuple[Floats, Floats]:
-    readings, (targets, target_of) = found.readings, wanted
+def _reconciled(found: Found, source: Source, wanted: Wanted, shifted: Bools | None) -> tuple[Floats, Floats]:
+    readings, (targets, target_of, binding) = found.readings, wanted
     value, error = readings.value.copy(), readings.error.copy()
     summed = readings.statistic == Statistic.SUM
     for (own, target, is_sum), rows in _groups(found.codes, target_of, summed, among=~np.isnan(value)):
@@ -70,7 +80,10 @@ def _reconciled(
             continue
         given, field = found.described[own], targets[target] if target >= 0 else Quantity("")
         conversion = Conversion()
-        if not source.by_hand:
+        if not binding:
+            _warn_if_other(given.value, field)
+            field = Quantity("")
+        elif not source.by_hand:
             span = replace(given.value.span, method="sum" if is_sum else "", step=_step(found, rows, source))
             conversion = _of_values(replace(given, value=replace(given.value, span=span)), field, source)
         if given.error is not None:
@@ -82,6 +95,15 @@ def _reconciled(
         with np.errstate(over="ignore"):
             value[rows], error[rows] = conversion.values(value[rows]), conversion.differences(error[rows])
     return value, error
+
+
+def _warn_if_other(given: Quantity, field: Quantity) -> None:
+    if linear_map(given.units, field.units) not in (None, (1, 0)):
+        both = f"{given.what} is in {given.units!r}, and {field.what} in {field.units!r}"
+        mend = "Set `scale` to convert them, or scale = 1 to say that `observe` returns the file's unit."
+        Conversion(
+            note=f"{both}. The model has its own `observe`, so nothing was converted. {mend}", doubtful=True
+        ).tell()
 
 
 def _groups(*codes: Any, among: Bools) -> Iterator[tuple[list[int], Ints]]:

@@ -82,10 +82,18 @@ def _unit_column(table: Table, roles: Roles, taken: set[str]) -> Column | None:
 def add_hours(table: Table, roles: Roles, source: Source) -> None:
     """Make the hours that stand beside whole days the rows' time of day."""
     options, date, time = source.options, roles.get("date"), roles.get("time")
-    if options.columns.time == "" or options.time_unit or "%H" in (options.date_format or "") or "hour 0" in roles:
+    if options.columns.time == "" or re.search("%[HIXc]", options.date_format or "") or "hour 0" in roles:
         return
     taken = {fold(name) for name in (*options.variables, *source.stations)}
     spare = [column for column in table.columns if column not in roles.values() and fold(column.heading) not in taken]
+    if options.time_unit:
+        if date and not time and (hours := clock_columns(spare)):
+            mend = 'Write the dates as 2024-03-01, or set time = "" to ignore the hours.'
+            raise InputError(
+                f"{table.path} has hours under {hours[0].heading!r}, beside dates that are numbers. {mend}",
+                "observations.columns",
+            )
+        return
     if date and time:
         parts = clock_columns([time, *spare])
         if clock_time(time.first()) or (parts[:1] != [time] and not (options.columns.date or _recurs(time, date))):
@@ -94,7 +102,14 @@ def add_hours(table: Table, roles: Roles, source: Source) -> None:
     else:
         date, parts = date or time, clock_columns(spare)
     days = None if date is None or not parts else date if options.date_format else as_days(date)
-    if date is None or days is None or (clock := as_clock(parts)) is None:
+    if date is None or days is None:
+        return
+    if (clock := as_clock(parts)) is None:
+        if parts[0] is not time and _recurs(parts[0], date):
+            mend = 'Mend it, or set time = "" to ignore the column.'
+            raise InputError(
+                f"{table.path}: {parts[0].heading!r} holds what is no hour from 0 to 24. {mend}", "observations.columns"
+            )
         return
     roles |= {"date": days, "time": clock, "day": date} | {f"hour {i}": part for i, part in enumerate(parts)}
     source.note(f'{parts[0].heading!r} was read as the time of day. If it is not, set columns = {{ time = "" }}.')

@@ -15,7 +15,7 @@ from pda.io.quantity import USUAL_MARKERS, Quantity
 from pda.io.tables.header import Expected, split_unit
 from pda.io.tables.sheets import table_text
 from pda.io.tables.table import Column, Table, read_table
-from pda.observations.readers.conversion import in_model_units
+from pda.observations.readers.conversion import Wanted, in_model_units
 from pda.observations.readers.delimited import read_delimited
 from pda.observations.readers.files import read_file
 from pda.observations.readers.roles import find_roles, open_table
@@ -77,7 +77,7 @@ def _in_model_units(draft: Draft, found: Found, labels: dict[str, str], target: 
     codes = np.array([fields.index(name) if name in fields else -1 for name in names])[found.readings.variable]
     quantities = [Quantity(f"the field {name!r}", field.units) for name, field in target.fields.items()]
     with suppress(InputError):  # the check of the draft names the fault
-        return in_model_units(found, _source(draft, target, needs_time), (quantities, codes), quiet=True)
+        return in_model_units(found, _source(draft, target, needs_time), Wanted(quantities, codes), quiet=True)
     return found.readings
 
 

@@ -20,6 +20,7 @@ from pda.filters.base import Filter, Problem
 from pda.filters.needs import require
 from pda.filters.registry import build_filter
 from pda.io.files import write_json
+from pda.io.quantity import conversions_told
 from pda.observations.operators import kinds
 from pda.observations.readings import Fate, Readings
 from pda.parallel.communicator import Communicator
@@ -59,7 +60,8 @@ def _analyze(
     settings: Offline, paths: list[str], out: Path, ranks: Ranks, overwrite: bool, check: bool, held: ExitStack
 ) -> dict[str, Any] | None:
     world, options = ranks.world, settings.observations
-    readings, clock = world.on_root(lambda: read_readings(settings, paths[0]))
+    with conversions_told() as told:
+        readings, clock = world.on_root(lambda: read_readings(settings, paths[0]))
     others = [each.file for each in options.each_file()]
     targets = world.on_root(lambda: targets_of(paths, out, others, overwrite))
     if not check:
@@ -83,6 +85,8 @@ def _analyze(
         if (clipped := write_members(files, rows, paths, targets, out, ranks.across)) and world.is_root:
             log.warning(f"{clipped} updated values did not fit their variable's type or valid range, and were clipped.")
     summary = {"variables": [stack.variable for stack in files.stacks], **summary}
+    if told := world.broadcast(told):
+        summary["conversions"] = told
     summary["members"] = [str(target.relative_to(out)) for target in targets]
     keeps = method.abilities.weighs or learnt.memory or learnt.attached or settings.learnt_file
     world.on_root(lambda: learnt.write(out / LEARNT) if keeps else (out / LEARNT).unlink(missing_ok=True))

@@ -18,7 +18,7 @@ from pda.io.netcdf.axes import in_degrees, on_rotated_pole, records_of, spread_o
 from pda.io.netcdf.description import describe
 from pda.io.netcdf.variables import Variable, Variables, open_variables
 from pda.io.projections import DEGREES, could_be_degrees, is_rotated
-from pda.io.quantity import Conversion, markers_in, reconcile
+from pda.io.quantity import Conversion, Quantity, lone_markers, reconcile
 from pda.io.units import factor
 from pda.numerics.arrays import Bools, Floats
 from pda.observations.readings import Readings
@@ -30,7 +30,6 @@ from pda.workflows.offline.settings import MemberSettings
 from pda.workflows.offline.stacks import Part, Stack, stacks_of
 
 _SLAB = 2**20  # values that are read or written at once, unless one level or one chunk of the file has more
-_APART = 0.1  # of a marker such as -999: a variable that has other values as near as this may really hold it
 
 Gaps = dict[str, Counter[str]]
 
@@ -151,12 +150,11 @@ class MemberFiles:
 
     def _unmarked(self, values: Floats, name: str, allowed: Bools) -> Floats:
         """With NaN for a number such as -9999 that the file does not declare, if no other value comes near it."""
-        for marker in markers_in(values[allowed]):
-            marked = np.isclose(values, marker, rtol=1e-6, atol=0)
-            if not (np.abs(values[~marked] / marker - 1) < _APART).any():
-                self.notes.append(f"{name!r} holds {marker:g}, which was taken for no value. Give it a _FillValue.")
-                values = np.where(marked, np.nan, values)
-        return values
+        markers = lone_markers(values[allowed])
+        self.notes += [
+            f"{name!r} holds {each:g}, which was taken for no value. Give it a _FillValue." for each in markers
+        ]
+        return Quantity(name, missing=markers).known(values)
 
     def uneven_gaps(self, gaps: Gaps) -> list[str]:
         """Notes that name the members, of all in ``gaps``, that lack cells which others have. ``active`` is final."""

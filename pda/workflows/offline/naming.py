@@ -13,11 +13,10 @@ from pda.io.clock import MICROSECONDS, Clock, microseconds
 from pda.io.netcdf.description import describe
 from pda.io.netcdf.times import is_dated, moments_of, step_of
 from pda.io.netcdf.variables import Variable, open_variables
-from pda.io.quantity import Quantity
 from pda.io.tables.table import Codes
 from pda.numerics.arrays import Floats, Ints
 from pda.observations.horizontal import with_places
-from pda.observations.readers.conversion import Targets
+from pda.observations.readers.conversion import Targets, Wanted
 from pda.observations.readings import Fate, Readings, Vertical
 from pda.state.fields import Field, Layout
 from pda.state.levels import without_gaps
@@ -61,7 +60,7 @@ def in_fields(readings: Readings, files: MemberFiles, layout: Layout, clock: Clo
 def variables_as_targets(member: str, settings: MemberSettings) -> Targets:
     """The variables of the member's file that readings are of: T is that of T, T_0 and T_species1."""
 
-    def targets(readings: Readings) -> tuple[list[Quantity], Ints]:
+    def targets(readings: Readings) -> Wanted:
         with open_variables(member) as variables:
             names = variables_to_update(variables, settings, readings.variables)
             quantities = [replace(describe(variables, name), what=f"the members' {name!r}") for name in names]
@@ -74,9 +73,8 @@ def variables_as_targets(member: str, settings: MemberSettings) -> Targets:
 
         codes = [variable_of(field_name(label)) for label in readings.variables]
         named, holder = np.array([*codes, 0 if len(names) == 1 else -1]), np.searchsorted(ends, readings.index, "right")
-        return quantities, np.where(
-            readings.index < 0, named[readings.variable], np.where(holder < len(ends), holder, -1)
-        )
+        indexed = np.where(holder < len(ends), holder, -1)
+        return Wanted(quantities, np.where(readings.index < 0, named[readings.variable], indexed))
 
     return targets
 

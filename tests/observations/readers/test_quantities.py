@@ -118,6 +118,10 @@ def test_hours_beside_dates_count(file, text, keys):
 def test_minutes_count_and_hours_can_be_ignored(file):
     table = file("date,hour,minute,value\n2024-03-01,6,30,0\n")
     assert readings_of(table, "").time == 6.5 and readings_of(table, "", columns={"time": ""}).time == 0
+    with pytest.raises(InputError, match="no hour from 0 to 24"):
+        readings_of(file("date,hour,value\n2024-03-01,6,0\n2024-03-02,6,0\n2024-03-02,99,0\n"), "")
+    with pytest.raises(InputError, match="beside dates that are numbers"):
+        readings_of(file("date,hour,value\n45352,6,0\n"), "", time_unit="days since 1899-12-30")
     with pytest.raises(InputError, match="line 3, column 'hour'"):
         readings_of(file("date,hour,value\n2024-03-01,6,0\n2024-03-01,,0\n"), "")
 
