@@ -1,4 +1,4 @@
-"""Were a run's forecasts better than those of the same model left alone, by more than chance?
+"""Were a run's forecasts better than those of the open loop, by more than chance?
 
 Squared errors E and F of the two runs are compared as the contrast (E − F)/(E + F), which lies between −1 and 1: so no
 station and no stretch of time can outweigh the rest.

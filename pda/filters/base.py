@@ -22,7 +22,7 @@ from pda.state.fields import Field, Layout
 if TYPE_CHECKING:
     from pda.filters.localization import Localization
 
-#: Keys of ``ensemble.attached`` that begin so hold a member's lasting model error, and go with it into forecasts.
+#: Keys of ``ensemble.attached`` that begin so hold a member's time-correlated model error, and go into forecasts.
 MODEL_ERROR = "model error/"
 _USUAL = {
     "inflation": (1.0, 1.02, 1.05, 1.1, 1.2, 1.4),

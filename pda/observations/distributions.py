@@ -1,6 +1,6 @@
 """Readings whose errors are not a Gaussian about their value: counts, log-normal ones, and bounds on the truth.
 
-Filters take Gaussian readings, so each of these is put as the one that tells the same about its own forecast. A filter
+Filters take Gaussian readings, so each of these is replaced by a Gaussian one, matched to its forecast. A filter
 that weighs members finds their true density beside that.
 """
 
@@ -100,8 +100,9 @@ class StandIn(Diagonal):
 
 
 def uncensored(limits: Floats, errors: Floats, sides: Ints, mean: Floats, spread: Floats) -> tuple[Floats, Floats]:
-    """Values and errors that move a Gaussian forecast's mean and variance just as the news does that each reading is
-    below (-1) or above (1) its limit. A reading whose side is 0 stays as it is.
+    """The Gaussian readings that stand for censored ones, each below (-1) or above (1) its limit; a side of 0 stays.
+
+    By moment matching: the analysis of a Gaussian forecast then has the mean and variance of its exact posterior.
     """
     from scipy.special import erfcx
 

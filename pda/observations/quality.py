@@ -67,7 +67,7 @@ def screen(readings: Readings, quality: Quality) -> Readings:
 def far_from_forecast(
     quality: Quality, values: Floats, errors: Floats, predicted_mean: Floats, predicted_spread: Floats
 ) -> Bools:
-    """True where |value − mean| > max_innovation · √(spread² + error²)."""
+    """The background check for outliers: true where |value − mean| > max_innovation · √(spread² + error²)."""
     if quality.max_innovation is None:
         return np.zeros(len(values), dtype=bool)
     return np.abs(values - predicted_mean) > quality.max_innovation * np.hypot(predicted_spread, errors)

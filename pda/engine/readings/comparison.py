@@ -29,7 +29,7 @@ class Comparison:
 
     ``live`` are the rows that were predicted. ``scores`` and ``predicted`` have a column for each, in the readings'
     own units. ``gaussian`` has the same predictions, and ``values`` and ``errors`` the readings, as a filter takes
-    them; ``believed`` are the errors once the filter has had its say. ``used`` are the rows to assimilate, which
+    them; ``believed`` are the errors as the filter estimates them. ``used`` are the rows to assimilate, which
     passed the innovation check, and ``columns`` their place among the live ones.
 
     Without ``scored``, nothing is predicted unless the choice of readings or their errors depend on it.

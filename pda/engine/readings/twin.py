@@ -1,4 +1,4 @@
-"""Readings of a simulated truth."""
+"""Readings of a simulated truth, for a twin experiment (OSSE)."""
 
 import zlib
 from dataclasses import replace
