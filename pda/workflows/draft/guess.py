@@ -15,6 +15,7 @@ from pda.loading import load_object
 from pda.models.description import documentation, is_bmi_class
 from pda.models.loading import ENGINE_ARGUMENTS, find_model
 from pda.observations.readers.source import listed
+from pda.observations.readings import Readings
 from pda.parallel.communicator import Communicator
 from pda.parallel.groups import arrange
 from pda.settings import validate
@@ -123,7 +124,7 @@ def _guess_analysis(draft: Draft) -> None:
     for name in names:
         try:
             own = settings.model_copy(update={"variables": [name], "lower": {}, "upper": {}})
-            fields[name] = MemberFiles(first, own, (), False).fields()[0]
+            fields[name] = MemberFiles(first, own, Readings.of(0), False).fields()[0]
         except InputError as error:
             refusals.append(error)
     if not fields:

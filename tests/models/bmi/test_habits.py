@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import pda
 from pda.models.couplings.absent import is_absent
 from tests.models.bmi.simulators import Field
+from tests.quantities import saved
 
 PLANE = (10 * np.arange(3.0)[:, None] + np.arange(4.0)).ravel()
 
@@ -65,6 +66,14 @@ def test_a_factor_converts_by_hand_and_units_that_cannot_be_converted_are_refuse
     assert_allclose(run(forcing={"rain": rain("K", 2) | {"scale": 0.25}}).members[0], PLANE + 1)
     with pytest.raises(pda.InputError, match="model.forcing.rain.factor.*'K'.*'m'"):
         run(forcing={"rain": rain("K", 2)})
+
+
+def test_totals_become_rates_unless_a_factor_converts_them():
+    times = {"time": ("time", [2.0, 4], {"bounds": "b"}), "b": ("time two", [[0.0, 2], [2, 4]], {})}
+    totals = saved(Path("f.nc"), times | {"rain": ("time", [1000.0] * 2, {"units": "mm", "cell_methods": "time: sum"})})
+    for target in ("rate", "rain", {"variable": "rain", "factor": 0.0005}):
+        result = run(forcing={"rain": {"file": totals, "hold": True}}, model__forcing={"rain": target})
+        assert_allclose(result.members[0], PLANE + 1)
 
 
 def test_amounts_must_be_those_of_the_simulators_step():
