@@ -25,7 +25,7 @@ from pda.observations.readers.source import Source
 
 _PACKING_NOISE = 1e-3  # of the largest value: a running sum that is packed in 16 bits or fewer may fall by as much
 _ROUND_OFF = 1e-6  # of an interval's length
-_RISES = 6  # in a row, and never a fall: totals of single steps hardly do that
+_RISES = 3  # with no fall between them but at one hour of the day: totals of single steps seldom do that
 _CALENDAR_ROWS = 13  # that must be whole months or days apart for the next to be so too
 
 
@@ -151,10 +151,17 @@ def _statistic(records: Records, settings: ForcingSettings, source: Source, doub
         if span.running or shared:
             doubt('accumulates from a start, and is used as it is. For rates, set statistic = "running_sum".')
         return ""
-    changes = np.diff(np.abs(records.values[:1]).ravel())
-    if records.starts is None and not span.running and (changes > 0).sum() >= _RISES * ((changes < 0).sum() + 1):
+    if records.starts is None and not span.running and _keeps_growing(records):
         doubt('hardly ever falls. If it accumulates over several rows, set statistic = "running_sum".')
     return "running_sum" if span.running else "sum"
+
+
+def _keeps_growing(records: Records) -> bool:
+    """Whether the first series only rises, or falls only at one time of day, as sums from each midnight do."""
+    changes, day = np.diff(np.abs(records.values[:1]).ravel()), MICROSECONDS["days"]
+    falls = records.times[1:][changes < 0] if len(changes) else changes
+    daily = records.dated and (np.diff(records.times) < day).all() and not (np.diff(falls) % day).any()
+    return bool((changes > 0).sum() >= _RISES * (len(falls) + 1) and (daily or not len(falls)))
 
 
 def _is_amount(quantity: Quantity) -> bool:

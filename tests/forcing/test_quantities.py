@@ -188,9 +188,14 @@ def test_the_key_units_converts_or_refuses(file):
         series_of(file("time,T (K)\n0,1\n1,2\n"), units="m")
 
 
+def test_a_few_totals_that_only_rise_are_doubted(hourly, caplog):
+    assert hourly(stamped(range(4)), range(4), ACCUM, 3) == [1, 2, 3] and "running_sum" in caplog.text
+
+
 def test_what_cannot_be_settled_is_warned_of(hourly, caplog):
     hourly(stamped([0, 3, 6]), [1, 2, 1], {"units": "mm"})
-    hourly(stamped(range(9)), range(9), ACCUM)
+    hourly(stamped(range(0, 72, 4)), [*range(1, 7)] * 3, ACCUM)
+    hourly(stamped(range(9)), [0, 1, 2, 3, 2, 3, 4, 5, 1], ACCUM)
     hourly(stamped([0, 3, 6, 9]), [1, 1, 1, -9999], {})
     for words in ("seems to hold totals", "hardly ever falls", "-9999, "):
         assert caplog.text.count(words) == 1

@@ -10,10 +10,13 @@ from pda.io.netcdf.variables import Variable, Variables
 from pda.io.netcdf.views import spelt_as
 
 _BAD = re.compile(
-    r"(^|_)(bad|fail(ed|ure)?|invalid|missing|erroneous|rejected|nonfunctional|malfunction|unusable|do_not_use"
+    r"(^|_)(bad|fail(ed|ure)?|fault|faulty|broken|invalid|missing|erroneous|rejected|nonfunctional|malfunction|unusable|do_not_use"
     r"|out(side|_of)_(valid_)?range)(_|$)"
 )
-_DENIED = re.compile(r"(^|_)(no|not|never)_(bad|fail|invalid|missing|erroneous|rejected)|interpolated|filled|corrected")
+_DENIED = re.compile(
+    r"(^|_)(no|not|never)_(bad|fail|fault|invalid|missing|erroneous|rejected)|interpolated|filled|corrected"
+)
+_GOOD = re.compile(r"(^|_)(good|pass(ed)?|ok|valid|nominal|normal)(_|$)|^(no|not)_")
 #: Argo's and OceanSITES' flags for probably bad, bad and missing.
 _ARGO_BAD = ("3", "4", "9")
 _NAMES = ("{}_qc", "{}_quality_control", "{}_quality_flag", "{}_qc_flag", "{}_flag", "qc_{}")
@@ -77,10 +80,20 @@ def picked(variable: Variable, cells: Any, wanted: Any) -> Any:
     return np.any([is_among(cells, wanted), *meant], axis=0)
 
 
+def other_flags(variable: Variable, cells: Any) -> list[str]:
+    """The meanings of the flags that some cell has, and that call it neither bad nor good."""
+    meanings = _meanings(variable, cells).items()
+    return [word for word, each in meanings if each.any() and not _is_bad(word) and not _GOOD.search(word)]
+
+
+def _is_bad(meaning: str) -> bool:
+    return bool(_BAD.search(meaning) and not _DENIED.search(meaning))
+
+
 def called_bad(variable: Variable, cells: Any) -> Any | None:
     """Which cells say that their value is bad; None if the file does not say what its flags mean."""
     if meanings := _meanings(variable, cells):
-        bad = [each for word, each in meanings.items() if _BAD.search(word) and not _DENIED.search(word)]
+        bad = [each for word, each in meanings.items() if _is_bad(word)]
         return np.any([np.zeros(np.shape(cells), bool), *bad], axis=0)
     stated = variable.text("conventions").lower()
     like_argo = (

@@ -11,10 +11,10 @@ from pda.io.quantity import SHARES, Place, is_direction
 from pda.io.relocation import in_system
 from pda.io.units import is_stated
 from pda.numerics.arrays import Floats
-from pda.observations.readers.conversion import Targets, in_model_units
+from pda.observations.readers.conversion import Targets, in_model_units, station_factors
 from pda.observations.readers.settings import Station
 from pda.observations.readers.source import Found, Source
-from pda.observations.readers.stations import apply_stations, refuse_unknown, respell
+from pda.observations.readers.stations import apply_stations, refuse_unknown, respell, stated_units
 from pda.observations.readings import Fate, Readings, Statistic, Vertical
 from pda.observations.vertical import turned
 
@@ -29,7 +29,11 @@ def complete(
     readings = replace(readings, **_spans(readings, source))
     found = replace(found, readings=replace(readings, time=_ends(replace(found, readings=readings), source)))
     readings = _converted(found, source, stations, targets)
-    readings = apply_stations(readings, stations, options.variable, options.error, source.notes)
+    factors = {}
+    if targets and not source.by_hand and (units := stated_units(readings, stations)):
+        wanted = targets(apply_stations(readings, stations, options.variable, None, []))
+        factors = {role: station_factors(role, each, readings, wanted) for role, each in units.items()}
+    readings = apply_stations(readings, stations, options.variable, options.error, source.notes, factors)
     readings = replace(readings, **_direction(readings, source), **_extents(readings, source))
     readings = _in_system(readings, source)
     missing = np.isnan(readings.value)

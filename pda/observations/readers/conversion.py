@@ -97,6 +97,18 @@ def _reconciled(found: Found, source: Source, wanted: Wanted, shifted: Bools | N
     return value, error
 
 
+def station_factors(role: str, units: list[str], readings: Readings, wanted: Wanted) -> Floats:
+    """What brings each reading's station's error or offset, which is in its ``units``, to the reading's target."""
+    factors, names = np.ones(len(readings)), list(dict.fromkeys(units))
+    codes = np.array([*map(names.index, units), -1])[readings.station]
+    for (unit, target), rows in _groups(codes, wanted.codes, among=(codes >= 0) & (wanted.codes >= 0) & wanted.binding):
+        given = Quantity(f"the stations' {role}", names[unit], difference=True)
+        conversion = reconcile(given, wanted.quantities[target], _KEY)
+        conversion.tell()
+        factors[rows] = conversion.scale
+    return factors
+
+
 def _warn_if_other(given: Quantity, field: Quantity) -> None:
     if linear_map(given.units, field.units) not in (None, (1, 0)):
         both = f"{given.what} is in {given.units!r}, and {field.what} in {field.units!r}"

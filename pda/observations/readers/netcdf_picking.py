@@ -9,7 +9,7 @@ import numpy as np
 
 from pda.errors import InputError
 from pda.io.netcdf.features import Column, Features
-from pda.io.netcdf.flags import called_bad, cells_of, flags_of, picked
+from pda.io.netcdf.flags import called_bad, cells_of, flags_of, other_flags, picked
 from pda.io.netcdf.variables import Variables, open_variables, variables_of
 from pda.io.netcdf.views import by_valid_time, narrowed
 from pda.io.tables.spelling import SpeltFile, label_of
@@ -61,6 +61,8 @@ def screened(
             mend = f"To keep only some, set where = {{ {other} = [...] }}."
             source.note(f"it does not say what the flags in {other!r} mean, so they reject nothing. {mend}")
             continue
+        elif kept := other_flags(every[other], cells.values):
+            source.note(f"values that {other!r} flags as {listed(kept)} are used. To leave them out, set `where`.")
         wrong = features.along(Column(cells.dims, np.asarray(wrong, float)), dims) == 1
         if other not in flags:
             left_out |= wrong

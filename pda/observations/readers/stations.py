@@ -13,6 +13,7 @@ from pda.io.tables.numbers import Numbers
 from pda.io.tables.sheets import is_workbook, table_text
 from pda.io.tables.spelling import label_of, library_of
 from pda.io.tables.table import Codes, Column, Table, read_table
+from pda.observations.readers.headings import stated_unit
 from pda.observations.readers.horizontal import HEADINGS as ANGLES
 from pda.observations.readers.horizontal import as_headed
 from pda.observations.readers.settings import FileSettings, Station
@@ -22,14 +23,17 @@ from pda.observations.readings import Readings
 from pda.settings import validate
 
 _ROLES = ("station", "x", "y", "z", "extent_x", "extent_y", "index", "variable", "error", "offset")
+_WITH_UNITS = ("error", "offset")
 
 
 class _Listed(Station):
-    """A station of a table, whose headings say what its x, y and z measure."""
+    """A station of a table, whose headings say what its x, y and z measure, and the units of its error and offset."""
 
     vertical: int | None = None
     z_unit: float | None = None
     place: Place = Place()
+    error_units: str = ""
+    offset_units: str = ""
 
 
 def known_stations(settings: FileSettings, notes: list[str], heights: bool) -> dict[str, Station]:
@@ -40,6 +44,7 @@ def known_stations(settings: FileSettings, notes: list[str], heights: bool) -> d
         if "x" in given or "index" in given:
             given = {"x": None, "y": None, "index": None} | given
             given |= {"place": Place()} if name in stations else {}
+        given |= {f"{role}_units": "" for role in _WITH_UNITS if role in given}
         stations[name] = stations[name].model_copy(update=given) if name in stations else station
     return stations
 
@@ -62,6 +67,7 @@ def _read_stations(settings: FileSettings, notes: list[str], heights: bool) -> d
     numbers = Numbers(numeric.values(), table.separator, settings.decimal if table.separator != "," else None)
     read = {role: numbers.read(column) for role, column in numeric.items()}
     stated = vertical | {"place": as_headed(columns, read)}
+    stated |= {f"{role}_units": stated_unit(columns[role])[0] for role in _WITH_UNITS if role in columns}
     cells: dict[str, list[Any]] = {}
     for role, column in columns.items():
         if role in numeric:
@@ -114,14 +120,26 @@ def respell(readings: Readings, stations: dict[str, Station]) -> Readings:
     return replace(readings, station=np.array([*codes, -1], np.int32)[readings.station], stations=tuple(names))
 
 
+def stated_units(readings: Readings, stations: dict[str, Station]) -> dict[str, list[str]]:
+    """Of "error" and "offset", if the table of stations states it: the unit for each of the readings' stations."""
+    own = [vars(stations[name]) if name in stations else {} for name in readings.stations]
+    units = {role: [each.get(f"{role}_units", "") for each in own] for role in _WITH_UNITS}
+    return {role: each for role, each in units.items() if any(each)}
+
+
 def apply_stations(
     readings: Readings,
     stations: dict[str, Station],
     variable: str | None,
     error: float | None,
     notes: list[str],
+    factors: dict[str, Any] | None = None,
 ) -> Readings:
-    """A station's x, y or index replaces the file's. Of all else, a row's own comes first, then its station's."""
+    """A station's x, y or index replaces the file's. Of all else, a row's own comes first, then its station's.
+
+    ``factors`` bring the stations' "error" and "offset" to each reading's unit.
+    """
+    factors = dict.fromkeys(_WITH_UNITS, 1.0) | (factors or {})
     own = [stations.get(name, Station.model_construct()) for name in (*readings.stations, None)]  # type: ignore[arg-type]
 
     def by_reading(values: list[Any], absent: Any) -> Any:
@@ -146,10 +164,11 @@ def apply_stations(
         absent = getattr(Readings.of(1), name)[0]
         given = by_reading([getattr(each, name, None) for each in own], absent).astype(absent.dtype)
         changes[name] = np.where(np.isnan(readings.z), given, getattr(readings, name))
-    errors = by_reading([each.error or error for each in own], np.nan)
+    errors = by_reading([each.error for each in own], np.nan) * factors["error"]
+    errors = np.where(np.isnan(errors), np.nan if error is None else error, errors)
     changes["error"] = np.where(np.isnan(readings.error), errors, readings.error)
     if any(each.offset for each in own):
-        changes["value"] = readings.value + by_reading([each.offset for each in own], 0.0)
+        changes["value"] = readings.value + by_reading([each.offset for each in own], 0.0) * factors["offset"]
     if (readings.variable < 0).any():
         names = Codes({name: code for code, name in enumerate(readings.variables)})
         wanting = set(np.unique(readings.station[readings.variable < 0]) % len(own))

@@ -48,6 +48,13 @@ def test_each_reading_takes_the_unit_of_its_own_field(file):
     assert readings.value.tolist() == [100, 1000, 1000, 1]
 
 
+def test_a_table_of_stations_has_units_of_its_own(file):
+    table = file("station,offset (cm),error (mm)\nA,50,20\nB,50,20\n", "stations")
+    keys = {"stations_file": table, "stations": {"B": {"offset": 2.0}}}
+    readings = readings_of(file("time,station,value (cm)\n1,A,120\n1,B,120\n"), "m", **keys)
+    assert readings.value == pytest.approx([1.7, 3.2]) and readings.error == pytest.approx([0.02, 0.02])
+
+
 def test_absent_rows_and_limits_are_converted_too(file):
     readings = readings_of(file("time,value (cm)\n1,<50\n2,120\n4,120\n"), "m", absent=10)
     assert readings.value.tolist() == [0.5, 1.2, 1.2, 0.1] and readings.censored.tolist() == [-1, 0, 0, 0]
@@ -168,6 +175,7 @@ BITS = {"flag_masks": np.array([1, 2], "i1"), "flag_meanings": "low_battery sens
         ({"q": ("P L", [[1, 4, 3]], MEANINGS)}, {}, [20, 21]),
         ({"q": ("P L", [[1, 4, 3]], MEANINGS)}, {"q": "good"}, [20]),
         ({"q": ("P L", [[0, 3, 1]], BITS)}, {}, [20, 21]),
+        ({"q": ("P L", [[0, 2, 1]], BITS | {"flag_meanings": "no_fault hardware_fault"})}, {}, [20, 21]),
         ({"TEMP_flag": ("P L", [[0, 4, 1]], {})}, {}, [20, 2, 21]),
         ({"TEMP_flag": ("P L", [[0, 4, 1]], {})}, {"TEMP_flag": [0, 1]}, [20, 21]),
     ],
