@@ -59,14 +59,18 @@ class MapSource:
         """``numbers`` say where each value of ``maps`` is in a frame."""
         live = None if self.live is None else self.live[numbers]
         flat = field.to_whole(np.arange(prod(field.local_shape)))
-        model, file = Quantity("the model's grid", place=grid.place), Quantity(self.path, place=maps.place)
+        model = Quantity("the model's grid", place=grid.place_beside(maps.place))
+        file = Quantity(self.path, place=maps.place_beside(grid.place))
         mend = f"Give the model's grid its crs, or the maps theirs in forcing.{self.name}.crs."
         move, given = relocate(model, file, mend, f"forcing.{self.name}.file"), grid.positions(flat)
         places = move.places(given[:, : maps.ndim], maps.middle_x)
         reached, places = np.isfinite(places).all(axis=1), np.nan_to_num(places)
         z = None if maps.z is None else self._heights(grid, flat, maps, places, live)
         cells, weights = maps.stencil(places, z, live)
-        weights, note = np.where(np.reshape(reached, (-1, 1)), weights, 0.0), move.note or taken_as_given(file, model)
+        weights, note = (
+            np.where(np.reshape(reached, (-1, 1)), weights, 0.0),
+            move.note or taken_as_given(file, model) or taken_as_given(model, file),
+        )
         bare = ~weights.any(axis=1) & (True if field.mask is None else np.ravel(field.mask)[flat])
         cells = numbers[cells]
         if otherwise is not None and not bare.all():

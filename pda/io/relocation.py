@@ -14,6 +14,9 @@ from pda.io.quantity import Place, Quantity
 from pda.io.units import factor
 from pda.numerics.arrays import Floats
 
+#: For a grid that states no unit, where the other side is in degrees and it cannot be.
+BEYOND_DEGREES = Place("", "numbers too large for degrees")
+
 
 @dataclass(frozen=True)
 class Relocation:
@@ -70,6 +73,10 @@ def relocate(given: Quantity, wanted: Quantity, mend: str = "", key: str | None 
     return Relocation(before, change, after, period, note)
 
 
+def is_angular(place: Place) -> bool:
+    return bool(place) and factor(_units(place), "degree") is not None
+
+
 def in_system(place: Place, crs: str) -> Place:
     """A file's place with the user's name for its system. True longitudes and latitudes only take another datum."""
     if place.crs == DEGREES and (own_units(crs) != "degree" or is_rotated(crs)):
@@ -83,7 +90,7 @@ def taken_as_given(stated: Quantity, silent: Quantity) -> str:
         return ""
     return (
         f"{stated.what} has {in_words(stated.place)}, and {silent.what} is taken to have the same. "
-        "If it does not, give it its xy_units or its crs."
+        "If it does not, give it its unit (xy_units, for a grid) or its crs."
     )
 
 
@@ -100,7 +107,7 @@ def _between(source: Place, target: Place) -> tuple[float, Callable[[Floats], Fl
         return scale, None, 1.0
     if source.crs and target.crs:
         return _in_own_units(source) / _in_own_units(target), None, 1.0
-    if not all(factor(each, "m") or factor(each, "degree") for each in units):
+    if not all(factor(each, "m") or factor(each, "degree") or each == BEYOND_DEGREES.units for each in units):
         raise InputError("x and y must be lengths or angles.")
     raise InputError("no projection leads from the one to the other.")
 

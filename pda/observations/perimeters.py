@@ -14,7 +14,9 @@ from pydantic import PositiveFloat, PositiveInt, field_validator
 
 from pda.errors import InputError, suggest
 from pda.io.clock import Clock, microseconds, zone_named
-from pda.io.projections import DEGREES, converter, geo_library
+from pda.io.projections import DEGREES, geo_library
+from pda.io.quantity import Place, Quantity
+from pda.io.relocation import relocate
 from pda.numerics.arrays import Floats
 from pda.observations.images import as_readings, check_count, gridded_field
 from pda.observations.readings import Readings
@@ -228,7 +230,8 @@ def _on_grid(areas: list[Any], document: dict[str, Any], settings: PerimeterSett
     source = stated[1] if stated and not settings.coordinates else DEGREES if could_be_degrees else None
     if source is None:
         return areas
-    moved = shapely.transform(areas, converter(source, target))
+    file, model = Quantity(settings.file, place=Place(source)), Quantity("the grid", place=Place(target, grid.xy_units))
+    moved = shapely.transform(areas, relocate(file, model).places)
     if not np.isfinite(shapely.get_coordinates(moved)).all():
         raise InputError(f"{settings.file} lies where the projection {target!r} does not reach. Choose another.")
     return [_areas_of(area) for area in moved]

@@ -76,8 +76,8 @@ _DEFAULTS: dict[str, Any] = {
     "source": np.int32(-1),
     "line": np.int64(0),
 }
-#: Those that say how a file gave its places. Placing the readings uses them up.
-AS_STATED = ("vertical", "z_unit", "place", "longitude", "latitude")
+#: Those that say how a file gave its x and y. Placing the readings uses them up.
+AS_STATED = ("place", "longitude", "latitude")
 _CODED = {"variable": "variables", "station": "stations", "source": "sources", "place": "places"}
 
 

@@ -10,6 +10,7 @@ from pda.io.clock import Clock
 from pda.numerics.arrays import Bools, Floats, Ints
 from pda.observations.quadrature import begun
 from pda.observations.readings import Fate, Readings
+from pda.observations.vertical import by_direction
 
 MAX_CYCLES = 50_000_000
 _ROUNDING = 1e-9  # of an interval: 3 × 0.1 is not after 0.3
@@ -56,7 +57,10 @@ class Schedule:
         details = (column[known] for column in (rows.value, rows.error, rows.index, rows.x, rows.y))
         for column in (self.times[:cycles], rows.fate, rows.time, *details, rows.variable, rows.station):
             checksum = zlib.crc32(np.ascontiguousarray(column).data, checksum)
-        for column in rows.optional().values():  # a column that only later rows fill changes nothing
+        optional = rows.optional()
+        if rows.has("vertical"):  # as checkpoints of releases have it, which know only heights, depths and pressures
+            optional["vertical"] = by_direction(rows.vertical)
+        for column in optional.values():  # a column that only later rows fill changes nothing
             if np.nan_to_num(column[known]).any():
                 checksum = zlib.crc32(np.ascontiguousarray(column[known]).data, checksum)
         return checksum

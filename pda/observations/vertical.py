@@ -32,6 +32,13 @@ def kind_of(positive: str | None, origin: str = "") -> Vertical:
     return next((kind for kind, meant in _MEASURED.items() if meant == (positive, origin)), usual)
 
 
+def by_direction(vertical: Ints) -> Ints:
+    """These kinds of z as plain heights and depths, whatever they count from."""
+    return np.array([kind_of(_MEASURED[kind][0]) if kind in _MEASURED else kind for kind in Vertical], np.int8)[
+        vertical
+    ]
+
+
 def turned(vertical: Ints, positive: str) -> Ints:
     """These kinds of z, said to grow in the direction ``positive``. Pressures stay."""
     kinds = [kind_of(positive, _MEASURED.get(kind, ("", ""))[1]) for kind in Vertical]
@@ -48,6 +55,7 @@ def with_heights(readings: Readings, live: Bools, fields: Mapping[str, Field]) -
         rows = (readings.variable == code) & (readings.index < 0)
         if name in layered and (grid := fields[name].grid) is not None:
             _check_against(readings, rows & live, name, grid)
+            _tell_what_is_taken(readings, rows & live, name, grid)
             z[rows] = along_axis(readings[rows], grid, fields[name].mask)
         else:
             _check_flat(readings, rows & live, name, layered)
@@ -109,6 +117,17 @@ def _check_against(readings: Readings, rows: Bools, name: str, grid: Geometry) -
             f"{readings.where(row)}: this reading's z is {kind}, but the levels of {name!r} are {levels}. "
             "Convert it, and give it in a column z."
         )
+
+
+def _tell_what_is_taken(readings: Readings, rows: Bools, name: str, grid: Geometry) -> None:
+    unknown = grid.positive == "up" and np.isnan((grid.origins or {}).get("surface", np.nan)).all()
+    if unknown and (readings.vertical[rows] == Vertical.DEPTH).any() and (top := np.nanmax(grid.z)) > 0:
+        log.warning(f"nothing gives the surface of {name!r}, so depths count from z = 0, though it reaches {top:g}.")
+    sizes, own = np.unique(readings.z_unit[rows & ~np.isnan(readings.z_unit)]), unit_of(grid.z_units).size
+    if own is not None and (sizes != own).any():
+        log.info(f"The z of the readings of {name!r} was converted to {grid.z_units}.")
+    elif not grid.z_units and (sizes != 1).any():
+        log.warning(f"the levels of {name!r} state no unit, and are taken to be in that of its readings' z.")
 
 
 def _check_flat(readings: Readings, rows: Bools, name: str, layered: list[str]) -> None:

@@ -13,6 +13,7 @@ import numpy as np
 
 from pda.io.projections import DEGREES
 from pda.io.quantity import Place
+from pda.io.relocation import BEYOND_DEGREES, is_angular
 from pda.numerics.arrays import Bools, Floats, Ints
 from pda.state.levels import bracket, checked_levels, checked_origins, without_gaps
 
@@ -72,10 +73,20 @@ class Geometry(ABC):
         """What the grid says of its x and y."""
         return Place(self.crs or DEGREES, "degree") if self.spherical else Place(self.crs or "", self.xy_units)
 
+    def place_beside(self, other: Place) -> Place:
+        """Its ``place``. A grid that says nothing is taken to be in the other's degrees only if it can be."""
+        beyond = not self.place and is_angular(other) and (np.abs(self.box) > (720, 180)[: self.ndim]).any()
+        return BEYOND_DEGREES if beyond else self.place
+
     @cached_property
+    def box(self) -> Floats:
+        """(2, ndim): the lowest coordinates, and the highest."""
+        along = self.axes or self.horizontal.positions(np.arange(self.place_count)).T
+        return np.array([(each.min(), each.max()) for each in along]).T
+
+    @property
     def middle_x(self) -> float:
-        x = self.axes[0] if self.axes else self.horizontal.positions(np.arange(self.place_count))[:, 0]
-        return float(x.min() + x.max()) / 2
+        return float(self.box[:, 0].mean())
 
     @property
     def axes(self) -> tuple[Floats, ...]:

@@ -239,3 +239,35 @@ def test_vertical_localization_does_not_depend_on_how_each_field_gives_its_level
         found.append(np.array([xarray.load_dataset(tmp_path / out / "m0.nc")[name] for name in "ab"]))
     assert_allclose(*found)
     assert np.isclose(found[0], values[0]).all(axis=2).tolist() == [[False, False, False, True]] * 2
+
+
+@pytest.mark.parametrize("way", ["rotated", "cone"])
+def test_plain_x_and_y_are_the_grids_own_unless_they_look_like_degrees(tmp_path, capsys, way):
+    member, readings = (
+        as_map(way, np.random.default_rng(0)).drop_vars(["lon", "lat"], errors="ignore"),
+        tmp_path / "r.csv",
+    )
+    readings.write_text("x,y,value\n10.02,50,2\n")
+    assert analysed(tmp_path, member, {"file": str(readings)}) is None
+    assert "look like longitudes and latitudes" in capsys.readouterr().err
+    assert analysed(tmp_path, member, {"file": str(readings), "crs": DEGREES})["assimilated"]["forecast_rmse"] < 0.01
+    readings.write_text(f"x,y,value\n{float(member.a[4])},{float(member.b[3])},{float(member.t.isel(i=4, j=3))}\n")
+    assert analysed(tmp_path, member, {"file": str(readings)})["assimilated"]["forecast_rmse"] < 0.01
+
+
+def test_coordinates_with_no_unit_are_not_taken_for_degrees_that_they_cannot_be():
+    with pytest.raises(pda.InputError, match="too large for degrees"):
+        driven(plane(""), pda.Mesh([1, 2], [1, 2], spherical=True))
+
+
+@pytest.mark.parametrize("heading", ["depth (fathom),1.25", "Depth (in),90", "depth_ft,7.5", "Depth (ft bgs),7.5"])
+def test_a_depth_in_any_length_is_converted(tmp_path, heading):
+    levels = {"x": [0, 1], "k": ("k", [0.0, 5], {"units": "m", "positive": "down"})}
+    (tmp_path / "r.csv").write_text("x,{},value\n0,{},2.286\n".format(*heading.split(",")))
+    member = xarray.Dataset({"t": (("k", "x"), [[0.0, 0], [5, 5]])}, levels)
+    assert (
+        analysed(tmp_path, member, {"file": str(tmp_path / "r.csv"), "columns.z": heading.split(",")[0]})[
+            "assimilated"
+        ]["forecast_rmse"]
+        < 1e-4
+    )

@@ -1,9 +1,11 @@
 """What a column of vertical places measures, from its heading."""
 
+import re
 from typing import Any
 
 from pda.io.tables.header import fold, split_unit
 from pda.io.tables.table import Column
+from pda.io.units import factor
 from pda.observations.readings import Vertical
 
 HEADINGS = {
@@ -13,15 +15,34 @@ HEADINGS = {
     "pressure": Vertical.PRESSURE,
 }
 _WORDS = HEADINGS | {"elevation": Vertical.ALTITUDE, "pres": Vertical.PRESSURE}
-_METRES = {"m": 1.0, "metres": 1.0, "meters": 1.0, "cm": 0.01, "mm": 0.001, "km": 1000.0, "ft": 0.3048, "feet": 0.3048}
-_PASCALS = {"pa": 1.0, "hpa": 100.0, "mb": 100.0, "mbar": 100.0, "kpa": 1e3, "dbar": 1e4, "db": 1e4, "bar": 1e5}
+#: A heading's last word is its unit only if it is one of these: the "in" of "depth_in" may as well be a word.
+_ENDINGS = (
+    "m",
+    "metres",
+    "meters",
+    "cm",
+    "mm",
+    "km",
+    "ft",
+    "feet",
+    "pa",
+    "hpa",
+    "mb",
+    "mbar",
+    "kpa",
+    "dbar",
+    "db",
+    "bar",
+)
 
 
 def measured(column: Column) -> dict[str, Any]:
     """The readings' ``vertical`` and ``z_unit``, as far as a heading such as "Depth (ft)" or "depth_ft" gives them."""
     name, unit = split_unit(column.heading)
     words = fold(name).split()
-    unit = fold(unit or column.below.strip("()[]")) or (words[-1] if len(words) > 1 else "")
-    kind = Vertical.PRESSURE if unit in _PASCALS else next((_WORDS[word] for word in words if word in _WORDS), None)
-    size = (_PASCALS if kind == Vertical.PRESSURE else _METRES).get(unit)
+    unit = (unit or column.below.strip("()[]")).strip() or (words[-1] if words[1:] and words[-1] in _ENDINGS else "")
+    unit = unit.lower() if unit.lower() in _ENDINGS else re.sub(r"(?i)[ ,]*(bgl|bgs|agl|bls)$", "", unit)
+    pascals = factor(unit, "Pa") if unit else None
+    kind = Vertical.PRESSURE if pascals else next((_WORDS[word] for word in words if word in _WORDS), None)
+    size = pascals if kind == Vertical.PRESSURE or not unit else factor(unit, "m")
     return {key: value for key, value in (("vertical", kind), ("z_unit", size)) if value is not None}

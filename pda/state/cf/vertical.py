@@ -16,6 +16,7 @@ from pda.state.cf.formulas import is_parametric, levels_by_formula, terms_of, wh
 _GRAVITY, _WRF_GRAVITY = 9.80665, 9.81  # m s-2: a geopotential over this is a height
 _COUNTED = "s_rho|s_w|sigma|siglay|siglev|model_level_number"  # levels that are no lengths, if they have no unit
 _SEA = r"(sea|water)_surface_(height|elevation)(_above_.*)?"
+_SEA_NAMES = ["zeta", "elev", "elevation", "eta", "ssh"]  # beside heights that differ by column, as in SCHISM
 _GROUND = r"surface_altitude|surface_height_above_geopotential_datum"
 
 Read = Callable[[str], Floats]
@@ -109,16 +110,20 @@ def _origins(origin: str, z: Floats, positive: str, units: str, variables: Varia
     """Of heights that count from ``origin``. A surface that the file lacks is NaN, where the heights' name needs it."""
     if origin == "floor":
         return {"floor": 0.0, "surface": np.nan, "datum": np.nan}
-    if positive == "down" and origin != "datum":  # depths, whose surface is near enough to the datum
+    if np.isnan(z).all() or (positive == "down" and origin != "datum"):  # a depth's surface is near the datum
         return {}
-    at_sea = bool(np.nanmin(z if positive == "up" else -z, initial=0) < 0)
-    surface: Any = np.nan
-    for name in _surfaces(variables, at_sea and origin != "surface") if origin or at_sea else ():
+    up = z if positive == "up" else -z
+    at_sea, surface = bool(np.nanmin(up, initial=0) < 0), np.array(np.nan)
+    for name, is_ground in _surfaces(variables, by_name=z.size > len(z)):
         try:
-            surface = read(name) * (factor(variables[name].text("units"), units) or 1.0)
-            break
+            found = read(name) * (factor(variables[name].text("units"), units) or 1.0)
         except InputError:  # it lies elsewhere
             continue
+        # Water, and the soil, lie under their surface. The air lies over the ground, if its heights count from there.
+        covers = origin != "surface" and not np.isnan(found).all() and np.nanmean(found) > np.nanmean(up)
+        if covers or (is_ground and origin):
+            surface = found
+            break
     if origin == "surface":
         return {} if at_sea else {"surface": 0.0, "datum": -surface}
     if np.isnan(surface).all():
@@ -126,10 +131,11 @@ def _origins(origin: str, z: Floats, positive: str, units: str, variables: Varia
     return {"surface": surface if positive == "up" else -surface}
 
 
-def _surfaces(variables: Variables, at_sea: bool) -> list[str]:
-    """The variables that may hold the height of the sea's surface, or of the ground."""
+def _surfaces(variables: Variables, by_name: bool) -> list[tuple[str, bool]]:
+    """The variables that may hold the height of the water's surface, and then (True) those of the ground."""
     sea = [terms_of(each).get("eta", "") for each in variables.values()]
     sea += [name for name, each in variables.items() if re.fullmatch(_SEA, each.text("standard_name"))]
     ground = [name for name, each in variables.items() if re.fullmatch(_GROUND, each.text("standard_name"))]
+    sea += _SEA_NAMES * by_name
     ground += ["HGT"] * ("PHB" in variables)
-    return [name for name in sea * at_sea + ground if name in variables]
+    return [(name, name in ground) for name in sea + ground if name in variables]

@@ -80,6 +80,10 @@ def stacks_of(
                 raise
             notes.append(f"{error} The levels of {name!r} were given no heights.")
             stacks.append(_stack(name, placer, settings.record, start, False))
+    if settings.z in ("PB", "PHB") and (departure := str(settings.z)[:-1]) in variables:
+        notes.append(
+            f'{settings.z} is only the base state of WRF. For the whole, set members.z = "{departure}+{settings.z}".'
+        )
     if isinstance(settings.z, str) and settings.z and all(s.parts[0].placed.vertical != settings.z for s in stacks):
         raise InputError(f"{settings.z!r} does not lie along the levels of any variable to update.", "members.z")
     return stacks

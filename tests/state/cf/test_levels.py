@@ -63,6 +63,15 @@ def test_heights_above_the_ground_and_above_the_sea_differ_by_the_orography():
             height_of(grid_of(named[name]), kind, 180)
 
 
+@pytest.mark.parametrize("level", [2.0, 174.0])
+def test_heights_for_every_cell_take_the_files_surface_or_say_that_it_has_none(level, caplog):
+    heights = {"zcor": (("k", "y", "x"), level - np.arange(0.5, 8, 2)[:, None, None] + SLOPE, {"positive": "up"})}
+    assert_allclose(height_of(grid_of(heights | {"elev": (("y", "x"), level + SLOPE)}), Vertical.DEPTH, 3), level - 1.5)
+    assert not caplog.text
+    height_of(grid_of(heights), Vertical.DEPTH, 3)
+    assert "depths count from z = 0" in caplog.text
+
+
 def test_wells_take_a_depth_from_their_own_surface():
     wells = pda.Points([[0, 0], [1.5, 1], [1.5, 1]], z=[9, 80, 60], positive="up", origins={"surface": [10, 95, 95]})
     assert height_of(wells, Vertical.DEPTH, 25) == 70
