@@ -10,6 +10,7 @@ from typing import Any, Self
 
 from pda.config.build import Configured
 from pda.config.memory import size_in_words
+from pda.diagnostics.lead_verdict import in_words
 from pda.errors import InputError
 from pda.filters.registry import stored_abilities
 from pda.report.outcome import Result
@@ -218,4 +219,5 @@ def _closing_lines(summary: dict[str, Any]) -> list[str]:
     lines.append(f"{summary['cycles']:,} cycles took {summary['seconds']['cycling']:.3g} s in all.")
     verdict = summary["verdict"]
     lines += [f"{key.capitalize()}: {verdict[key]}. {verdict[f'{key}_reason']}" for key in ("skill", "spread")]
+    lines += [f"Lead {each['lead']:g}: {each['skill']}. {in_words(each)}" for each in verdict.get("leads", ())]
     return lines + [each["message"] for each in verdict["advice"]]

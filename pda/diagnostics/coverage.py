@@ -36,7 +36,7 @@ def inside(misses: Floats, spreads: Floats, errors: Floats, width: float = _Z90)
 def of_readings(misses: Floats, spreads: Floats, errors: Floats, scatter: float | None = None) -> Coverage:
     """``scatter`` bounds the readings' noise, as a share of their ``errors``."""
     share, count = float(inside(misses, spreads, errors).mean()), len(misses)
-    word = _word(share, count)
+    word = word_for(share, count)
     half = float(inside(misses, spreads, errors, _Z50).mean())
     if word == "unchecked" and share > HIGH and count >= FEWEST_READINGS and _is_beyond_chance(half, 0.5, count):
         word = "wide"  # few readings can all be in a 90% band by luck, but not in the 50% band too
@@ -54,10 +54,11 @@ def of_ranks(histogram: Floats) -> Coverage:
     outside = (histogram[:ends].sum() + histogram[-ends:].sum()) / count
     found, due = (_NORMAL.inv_cdf(1 - max(each, 1e-12) / 2) for each in (outside, 2 * ends / len(histogram)))
     share = 2 * _NORMAL.cdf(_Z90 * found / due) - 1
-    return Coverage(_word(share, count), share)
+    return Coverage(word_for(share, count), share)
 
 
-def _word(share: float, count: int) -> str:
+def word_for(share: float, count: int) -> str:
+    """For a 90% band that held this share of so many readings."""
     if count < FEWEST_READINGS:
         return "unchecked"
     if LOW <= share <= HIGH:

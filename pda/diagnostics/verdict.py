@@ -12,6 +12,7 @@ import numpy as np
 from pda.abilities import Abilities
 from pda.diagnostics import coverage, skill
 from pda.diagnostics.coverage import Coverage
+from pda.diagnostics.lead_verdict import Hindcasts, judge_lead, spread_at_leads
 from pda.diagnostics.skill import Skill
 from pda.numerics.arrays import Floats
 
@@ -64,11 +65,21 @@ class Evidence:
         return {name: column[rows] for name, column in self.readings.items()} if rows.any() else None
 
 
-def judge(evidence: Evidence) -> dict[str, Any]:
+def judge(evidence: Evidence, hindcasts: Hindcasts | None = None) -> dict[str, Any]:
     """The ``verdict`` of summary.json."""
     verdict = _skill(evidence) | _spread(evidence)
+    if leads := evidence.summary.get("leads"):
+        verdict["leads"] = [judge_lead(each, hindcasts, not _saw_its_readings(evidence)) for each in leads]
+        verdict |= spread_at_leads(verdict, _is_corrected(evidence))
     verdict["advice"] = [{"topic": topic, "message": message} for topic, message in _advice(evidence, verdict)]
     return verdict
+
+
+def _is_corrected(evidence: Evidence) -> bool:
+    """Whether most forecasts were corrected, and neither withheld stations nor a truth test the filter's own band."""
+    scores = [each["assimilated"] for each in evidence.summary["leads"]]
+    is_tested = evidence.summary["withheld"]["count"] or evidence.experiment.get("twin")
+    return not is_tested and all(2 * each.get("corrected", 0) > each["count"] for each in scores)
 
 
 def _skill(evidence: Evidence) -> dict[str, Any]:

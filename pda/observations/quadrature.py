@@ -63,10 +63,12 @@ def rule(span: float, step: float | None) -> tuple[Floats, Floats]:
 
 
 def whole_steps(span: float, step: float) -> tuple[Floats, Floats]:
-    """The same for values that each stand for the step before them. The span may begin within the first."""
-    share = step / span
-    nodes = 1 - share * np.arange(_count(span, step))[::-1]
-    return nodes, np.diff(nodes, prepend=0)
+    """For values that each stand for the step before them: how long before the span's end they are, and their weights.
+
+    The span may begin within the first.
+    """
+    before = step * np.arange(_count(span, step))[::-1]
+    return before, -np.diff(before, prepend=span) / span
 
 
 def _count(span: float, step: float) -> int:
@@ -94,8 +96,12 @@ def _stops(table: bytes, closing: int, length: float, rounding: float, step: flo
     events = []
     for span, own in product(np.unique(spans).tolist(), np.unique(steps).tolist()):
         rows = np.flatnonzero((spans == span) & (steps == own))
-        nodes, weights = (whole_steps(span, own) if own else rule(span, step)) if span else (np.ones(1), np.ones(1))
-        times, margin = ends[rows, None] - span * (1 - nodes), slack(0, span) + rounding
+        if span and own:
+            before, weights = whole_steps(span, own)
+        else:
+            nodes, weights = rule(span, step) if span else (np.ones(1), np.ones(1))
+            before = span * (1 - nodes)
+        times, margin = ends[rows, None] - before, slack(0, span) + rounding
         which, node = np.nonzero((times >= -margin) & ((times < length - margin) | (rows < closing)[:, None]))
         events.append((times[which, node], rows[which], totals[rows[which]] * weights[node]))
     if not events:

@@ -1,4 +1,4 @@
-"""The latest forecast, as fans, chances and maps; and how good earlier ones were at each lead."""
+"""The latest forecast, as fans, chances and maps."""
 
 from collections.abc import Iterator
 from functools import reduce
@@ -24,7 +24,9 @@ def latest(run: Run) -> Iterator[Html]:
         return
     group = run.file["outlook"]
     issued = float(group["issued"][()])
-    yield note(f"From the analysis at {run.when(issued)}, to {run.when(times[-1])}.")
+    analysis = float(group["analysis_time"][()]) if "analysis_time" in group else issued
+    late = f", issued at {run.when(issued)}" * (issued > analysis)
+    yield note(f"From the analysis at {run.when(analysis)}{late}, to {run.when(times[-1])}.")
     if "station_quantile" in group and len(group["station"]):
         yield from _at_stations(run, issued, times)
     mapped = [name for name in run.fields if any(f"{name}_{kind}" in group for kind in ("mean", "quantile", "chance"))]
@@ -57,7 +59,13 @@ def _at_stations(run: Run, issued: float, times: Floats) -> Iterator[Html]:
         for series, place, past in zip(drawn, places, pasts, strict=True)
     )
     rest = f"{len(drawn)} of {len(codes):,} series are drawn, those most at risk first. " * (len(codes) > len(drawn))
-    yield note(f"{rest}The bands leave out the readings' own error. forecast.csv has the numbers.")
+    bands = "The bands leave out the readings' own error."
+    if "station_corrected" in group and (done := group["station_corrected"][()] > 0).any():
+        which = (
+            "These forecasts" if done.all() else f"Of these forecasts, the {done.mean():.0%} that have history enough"
+        )
+        bands = f"{which} are corrected by their past errors, and their bands are of what the gauge will read."
+    yield note(f"{rest}{bands} forecast.csv has the numbers.")
 
 
 def _fan(run: Run, series: int, place: Place, past: Columns, marks: list[float]) -> Html:
@@ -94,40 +102,3 @@ def _as_maps(view: View, group: Any) -> Iterator[Html]:
     elif f"{name}_mean" in group:
         layers["Mean"] = view.layer(f"outlook/{name}_mean", (-1,), level)
     yield maps.layers_of(view, layers, level)
-
-
-def leads(run: Run) -> Iterator[Html]:
-    if not (found := run.summary.get("leads")):
-        return
-    if run.experiment.get("forcing"):
-        text = "These scores are of hindcasts that were given the measured forcing, which a real forecast would not "
-        yield tag("p", f"{text}have had. Expect real forecasts to be worse.", class_="verdict doubt")
-    uses = [use for use in ("withheld", "assimilated") if any(each[use]["count"] for each in found)]
-    if not uses:
-        yield note("No reading came late enough after an analysis to score a forecast.")
-        return
-    unit = run.clock[0]
-    keys = ("count", "rmse", "persistence_rmse", "crps", "coverage_90", "nse")
-    yield legend(("line", FORECAST, "forecast"), ("dashed", FREE, "persistence: the last reading, unchanged"))
-    yield grid(panel for use in uses for panel in _against_lead(found, use, f"lead ({unit})" if unit else "lead"))
-    rows = [[use, each["lead"], *(each[use][key] for key in keys)] for use in uses for each in found]
-    header = ["Stations", f"Lead ({unit})" if unit else "Lead", "Readings", "RMSE", "Persistence's RMSE", "CRPS"]
-    yield table([*header, "In the 90% band", "Nash\N{EN DASH}Sutcliffe"], rows)
-
-
-def _against_lead(found: list[dict[str, Any]], use: str, label: str) -> Iterator[Html]:
-    found = sorted(found, key=lambda each: each["lead"])
-    x = np.array([each["lead"] for each in found])
-    rmse, persistence, held = (
-        np.array([each[use][key] for each in found], dtype=float) for key in ("rmse", "persistence_rmse", "coverage_90")
-    )
-    axes = drawing.new_axes(label)
-    drawing.line(axes, x, persistence, FREE, linestyle="--")
-    drawing.line(axes, x, rmse, FORECAST)
-    axes.set_ylim(bottom=0)
-    yield drawing.panel(axes.figure, f"RMS error at {use} stations")
-    axes = drawing.new_axes(label)
-    axes.axhline(0.9, color=FREE, linewidth=0.8)
-    drawing.line(axes, x, held, FORECAST)
-    axes.set_ylim(0, 1.03)
-    yield drawing.panel(axes.figure, f"Share in the 90% band, {use}")

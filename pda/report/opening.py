@@ -3,12 +3,15 @@
 from collections.abc import Iterator
 from typing import Any
 
+from pda.diagnostics.baselines import NAMES
+from pda.diagnostics.lead_verdict import baseline, in_words
 from pda.report import series
 from pda.report.markup import Html, note, rows_of, table, tag
 from pda.report.run import Run
 from pda.report.trust import Finding, Level, findings
 
 _BADGES = {Level.INFO: "note", Level.GOOD: "fine", Level.DOUBT: "check", Level.BAD: "problem"}
+_MOST_LEADS = 12  # in words; the table of leads has the rest
 _SKILL = {
     "gain": (Level.GOOD, "The readings improved the forecast"),
     "none": (Level.DOUBT, "The readings did not clearly improve the forecast"),
@@ -25,7 +28,7 @@ _SPREAD = {
 
 def headline(verdict: dict[str, Any], found: list[Finding]) -> tuple[Level, str]:
     """Good only if both skill and spread were measured and are, and no check found a problem."""
-    (skill, gained), (spread, sure) = _SKILL[verdict["skill"]], _SPREAD[verdict["spread"]]
+    (skill, gained), (spread, sure) = _gain(verdict), _SPREAD[verdict["spread"]]
     level = max(skill, spread) if max(skill, spread) > Level.GOOD else min(skill, spread)
     topics = dict.fromkeys(each.topic for each in found if each.level == Level.BAD or each.topic == "Unfinished")
     if topics or verdict["advice"]:
@@ -35,11 +38,35 @@ def headline(verdict: dict[str, Any], found: list[Finding]) -> tuple[Level, str]
     return level, f"{gained}. {sure}." + f" See the checks: {'; '.join(topics)}." * bool(topics)
 
 
+def _gain(verdict: dict[str, Any]) -> tuple[Level, str]:
+    """The skill against the run without assimilation, and at the leads against the best baseline."""
+    level, words = _SKILL[verdict["skill"]]
+    leads = verdict.get("leads", [])
+    if lost := [each for each in leads if each["loses"]]:
+        worst = max(lost, key=lambda each: each["error_ratio"])
+        verb = "loses to" if worst["skill"] == "harm" else "does not beat"
+        loss = f"At the lead {worst['lead']:g} the forecast {verb} {baseline(worst)}"
+        return max(level, *map(_lead_level, lost)), loss if level == Level.INFO else f"{words}. {loss}"
+    if leads and all(each["skill"] == "gain" for each in leads):
+        if level == Level.INFO and all(len(each["baselines"]) == len(NAMES) for each in leads):
+            return Level.GOOD, "The forecast beats every baseline at every lead"
+        return level, f"{words}. It beats the baselines at hand at every lead"
+    return level, words
+
+
+def _lead_level(verdict: dict[str, Any]) -> Level:
+    return max(_SKILL[verdict["skill"]][0], Level.DOUBT if verdict["loses"] else Level.INFO)
+
+
 def verdict_rows(verdict: dict[str, Any]) -> list[tuple[Level, str, str, str]]:
     """The level, badge, topic and text of each line."""
     rows = [
         (words[verdict[key]][0], verdict[key], key.capitalize(), verdict[f"{key}_reason"])
         for key, words in (("skill", _SKILL), ("spread", _SPREAD))
+    ]
+    rows += [
+        (_lead_level(each), each["skill"], f"Lead {each['lead']:g}", in_words(each))
+        for each in verdict.get("leads", [])[:_MOST_LEADS]
     ]
     return rows + [(Level.DOUBT, "try", each["topic"].capitalize(), each["message"]) for each in verdict["advice"]]
 

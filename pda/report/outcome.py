@@ -34,6 +34,8 @@ class Kept:
         known = {f"{table}/{name}": each for table, columns in self.tables.items() for name, each in columns.items()}
         for group, variables in self.groups.items():
             known.update({f"{group}/{name}": np.asarray(values) for name, (_, values, _) in variables.items()})
+        for kind, names in self.header.facts["names"].items():
+            known[f"observations/{kind}_name"] = np.array(names, dtype=object)
         return {"time": known.get("diagnostics/time", np.empty(0)), **known}
 
 

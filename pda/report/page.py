@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from pda.io.files import atomic
-from pda.report import calibration, drawing, forecast, maps, opening, own_figures, series, stations
+from pda.report import calibration, drawing, forecast, leads, maps, opening, own_figures, series, stations
 from pda.report.markup import STYLE, Html, counted, joined, note, tag
 from pda.report.run import Run, open_run
 from pda.storage.folder import Folder
@@ -34,7 +34,7 @@ def sections() -> dict[str, tuple[str, Section]]:
     return {
         "trust": ("Can I trust this run?", opening.verdict),
         "forecast": ("Forecast", forecast.latest),
-        "leads": ("Skill at each lead", forecast.leads),
+        "leads": ("Skill at each lead", leads.leads),
         "checks": ("Checks", opening.checks),
         "stations": ("Stations", stations.stations),
         "skipped": ("Skipped readings", stations.skipped),

@@ -48,36 +48,39 @@ def _rows(run: Run) -> Iterator[list[Any]]:
     stations, variables = ([*run.names(kind), ""] for kind in ("station", "variable"))
     issued, *times = _stamps(run, np.append(group["issued"][()], group["valid_time"]))
     leads, shares = group["lead"][()].tolist(), group["quantile"][()]
-    numbers = np.concatenate([group[f"station_{name}"][()][:, None] for name in ("mean", "spread")], axis=1)
-    numbers = np.concatenate([numbers, group["station_quantile"]], axis=1)
-    marks = thresholds(run)
+    kinds = ["station", *["station_raw"] * ("station_raw_mean" in group)]
+    numbers, marks = [_numbers(group, kind) for kind in kinds], [thresholds(run, kind) for kind in kinds]
+    names = ["mean", "spread", *(f"q{100 * share:02g}" for share in shares), *["chance_above"] * bool(marks[0])]
     yield [
         *FORECAST_COLUMNS,
-        *(f"q{100 * share:02g}" for share in shares),
-        *["threshold", "chance_above"] * bool(marks),
+        *names[2 : 2 + len(shares)],
+        *["threshold", "chance_above"] * bool(marks[0]),
+        *(f"raw_{name}" for name in names if len(kinds) > 1),
     ]
     for series, (station, variable) in enumerate(zip(group["station"][()], group["variable"][()], strict=True)):
         for row, time in enumerate(times):
-            cells = [
-                issued,
-                time,
-                leads[row],
-                stations[station],
-                variables[variable],
-                *numbers[row, :, series].tolist(),
-            ]
-            own: list[list[Any]] = [[value, float(chances[row])] for value, chances in marks.get(series, [])]
-            yield from ([*cells, *mark] for mark in own or [["", ""] * bool(marks)])
+            for mark in range(len(marks[0].get(series, [None]))):
+                cells = [issued, time, leads[row], stations[station], variables[variable]]
+                for kind, found, own in zip(kinds, numbers, marks, strict=True):
+                    passing = [own[series][mark][0], float(own[series][mark][1][row])] if series in own else ["", ""]
+                    cells += [*found[row, :, series].tolist(), *passing[kind != "station" :] * bool(own)]
+                yield cells
 
 
-def thresholds(run: Run) -> dict[int, list[tuple[float, Floats]]]:
+def _numbers(group: Any, kind: str) -> Floats:
+    """(times, the mean, the spread and each quantile, series)."""
+    moments = [group[f"{kind}_{name}"][()][:, None] for name in ("mean", "spread")]
+    return np.concatenate([*moments, group[f"{kind}_quantile"]], axis=1)
+
+
+def thresholds(run: Run, kind: str = "station") -> dict[int, list[tuple[float, Floats]]]:
     """For each series of the forecast that has some: a threshold, and the chance of being above it at each time."""
     group, found = run.file["outlook"], dict[int, list[tuple[float, Floats]]]()
     if "station_chance" in group:
         columns = (
             group["threshold_series"][()].tolist(),
             group["threshold"][()].tolist(),
-            group["station_chance"][()].T,
+            group[f"{kind}_chance"][()].T,
         )
         for series, value, chances in zip(*columns, strict=True):
             found.setdefault(series, []).append((value, chances))

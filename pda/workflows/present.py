@@ -19,6 +19,7 @@ from pda.report.run import Run
 from pda.report.spreadsheet import write_forecast
 from pda.storage.evidence import gather
 from pda.storage.folder import Folder
+from pda.storage.hindcasts import hindcasts, with_scores
 
 log = logging.getLogger("pda")
 
@@ -36,7 +37,10 @@ def present(result: Result, free: Result | None, experiment: dict[str, Any], own
 
 def _judged(result: Result, free: Result | None, experiment: dict[str, Any], own: Reports) -> dict[str, Any]:
     with result.record() as record, free.record() if free else nullcontext() as free_record:
-        found = {"verdict": judge(gather(result.summary, experiment, record, free_record))}
+        evidence = gather(result.summary, experiment, record, free_record)
+        found: dict[str, Any] = {"verdict": judge(evidence, hindcasts(record, free_record))}
+        if leads := result.summary.get("leads"):
+            found["leads"] = with_scores(leads, record)
     if result.folder is not None and own.scores:
         with _forgiven("report_scores"):
             scores = own.scores(Folder(result.folder).result).items()

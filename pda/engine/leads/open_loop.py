@@ -75,7 +75,7 @@ class OpenLoop:
         """Collective: go through this cycle, unless that has been done. ``run`` takes any warning."""
         if (clock := self.memory[_CLOCK])["cycles"] == cycle:
             source = self._setup.source
-            streams = Streams(self._setup.seed, source.key(cycle), _ASIDE)
+            streams = Streams(self._setup.seed, cycle, _ASIDE)
             tracks = self.advance(float(source.times[cycle]), streams, readings, source.begun(cycle), run)
             tracks["cycle"], clock["cycles"] = cycle, cycle + 1
             self.memory[_AHEAD] = np.concatenate([self.memory[_AHEAD], tracks])

@@ -15,10 +15,8 @@ def thresholds_of(readings: Readings, layout: Layout, settings: ForecastSettings
         return np.empty((0, len(readings)))
     codes, variables = kinds(readings, layout)
     pairs, places = np.unique([readings.station, codes], axis=1, return_inverse=True)
-    own = [
-        sorted({*settings.marks((*readings.stations, "")[station]), *settings.marks((*variables, "")[kind])})
-        for station, kind in pairs.T.tolist()
-    ]
+    stations, variables = (*readings.stations, ""), (*variables, "")
+    own = [sorted({*settings.marks(stations[at]), *settings.marks(variables[kind])}) for at, kind in pairs.T.tolist()]
     table = np.full((max(map(len, own)), len(own)), np.nan)
     for column, marks in enumerate(own):
         table[: len(marks), column] = marks

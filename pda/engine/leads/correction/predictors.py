@@ -13,6 +13,7 @@ from pda.numerics.arrays import Floats, Ints
 OPEN_LOOP, LAST_ERROR, ERROR_BEFORE, LAST_READING, INNOVATION, CONSTANT = range(6)
 SHORT = 5
 _SLOW = 20  # readings, over which the open loop's lasting error is averaged
+_SPIKE = 8.0  # times the readings' scatter and the forecast's anomaly: a larger innovation is remembered as that large
 _ROUND_OFF = 1e-9  # a forcing that is this near its mean is constant
 _OFFSET = 0.2  # of the readings' standard deviation: keeps a ratio of levels finite at the lowest reading
 
@@ -71,9 +72,13 @@ def _unusual(forcing: Floats, usual: Floats) -> Floats:
 
 
 def remember(histories: Floats, values: Floats, innovations: Floats, tracks: Floats) -> None:
-    """Add readings to their series' histories. The variance is summed as by Welford (1962)."""
+    """Add readings to their series' histories, with spikes cut short. The variance is summed as by Welford (1962)."""
     for rows in in_turn(slots := tracks["slot"]):
         past, value, track = histories[slots[rows]], values[rows], tracks[rows]
+        limit = _SPIKE * (deviation(past) + np.abs(value - innovations[rows] - past["mean"]))
+        limit[(past["count"] < _SLOW) | (past["squares"] == 0)] = np.inf
+        innovation = np.clip(innovations[rows], -limit, limit)
+        value = value + (innovation - innovations[rows])
         error, new = value - track["value"], past["count"] == 0
         if new.any():
             past["first_time"][new], past["errors"][new] = track["time"][new], error[new, None]
@@ -85,7 +90,7 @@ def remember(histories: Floats, values: Floats, innovations: Floats, tracks: Flo
         past["slow"] += (error - past["slow"]) / np.minimum(past["count"], _SLOW)
         past["errors"] = np.column_stack([error, past["errors"][:, :2]])
         past["change"], past["lowest"] = value - past["value"], np.minimum(past["lowest"], value)
-        past["time"], past["value"], past["innovation"] = track["time"], value, innovations[rows]
+        past["time"], past["value"], past["innovation"] = track["time"], value, innovation
         past["integrals"] = track["integrals"]
         histories[slots[rows]] = past
 
