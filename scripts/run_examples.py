@@ -27,15 +27,20 @@ def run(name: str) -> bool:
     subprocess.run(["pda", "init", name, name], check=True, stdout=subprocess.DEVNULL)
     text = Path(name, "experiment.toml").read_text("utf-8")
     for step in re.findall(r"^# First: (.*)", text, re.MULTILINE):
-        subprocess.run(step, shell=True, cwd=name, check=True)
+        if (done := subprocess.run(step, shell=True, cwd=name, text=True, capture_output=True)).returncode:
+            return refused(name, done.stderr, True)
     changes = ["output.report=false", *shortening(name, tomllib.loads(text))]
     command = ["pda", "run", "experiment.toml", "--out", "out", "--quiet", "--set", *changes]
     done = subprocess.run(command, cwd=name, text=True, capture_output=True)
     if done.returncode == 0 and Path(name, "out", "result.nc").exists():
         print(f"{name} runs ({time.monotonic() - began:.0f} s)", flush=True)
         return True
-    names_its_need = done.returncode == 2 and re.search(r"\binstall", done.stderr) is not None
-    print(f"{name} {'needs more' if names_its_need else 'FAILS'}: {done.stderr.strip()}", flush=True)
+    return refused(name, done.stderr, done.returncode == 2)
+
+
+def refused(name: str, message: str, as_bad_input: bool) -> bool:
+    names_its_need = as_bad_input and re.search(r"\binstall", message) is not None
+    print(f"{name} {'needs more' if names_its_need else 'FAILS'}: {message.strip()}", flush=True)
     return names_its_need
 
 

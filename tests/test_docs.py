@@ -9,10 +9,11 @@ from pathlib import Path
 
 import pytest
 
-from tests.support import ROOT
+from tests.support import ROOT, data
 
 PAGES = [ROOT / "README.md", *sorted(page for page in (ROOT / "docs").rglob("*.md") if page.name != "index.md")]
-#: A block may follow a comment: "file: NAME" saves it, and "run" runs its shell commands.
+#: A block may follow a comment: "file: NAME" saves it, and "run" runs its shell commands. A page that
+#: "needs" a folder of measured data is skipped without it.
 BLOCK = re.compile(r"(?:<!-- (run|file: \S+|needs a launcher) -->\n)?```(\w*)\n(.*?)```", re.DOTALL)
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
@@ -24,8 +25,10 @@ def execute(command, folder):
 
 
 @each_page
-def test_the_snippets_and_commands_run(page, tmp_path):
+def test_the_snippets_and_commands_run(page, tmp_path, monkeypatch):
     program = ""
+    for folder in re.findall(r"<!-- needs: (\S+) -->", page.read_text()):
+        monkeypatch.setenv("PDA_DATA", str(data(folder).parent))
     for note, language, text in BLOCK.findall(page.read_text()):
         if language == "toml":
             assert tomllib.loads(text)

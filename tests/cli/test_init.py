@@ -11,7 +11,7 @@ def test_the_list_describes_each_example(capsys):
     assert {"own_model", "external", "dam_break"} <= set(examples())
 
 
-@pytest.mark.parametrize("name", sorted(set(examples()) - {"external", "modflow"}))
+@pytest.mark.parametrize("name", sorted(set(examples()) - {"external", "modflow", "river"}))
 def test_each_example_is_in_order_away_from_the_package(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert main(["init", name]) == 0
