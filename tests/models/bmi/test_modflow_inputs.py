@@ -94,6 +94,8 @@ def test_a_parameter_on_a_stress_is_centred_on_the_files_value_or_asks_for_a_mea
     settings = {"rain": {"variable": "A/RCH/RECHARGE"}, "well": {"variable": "A/WEL/Q"}}
     keys = {"model__settings": settings, "parameters": {"rain": {"spread": 1e-9, "units": "mm/d"}}}
     assert_allclose(run(**keys, parameters__well={"spread": 1e-9}).members[0], [*[70.2] * 9, 10, -4], atol=1e-6)
+    with pytest.raises(pda.InputError, match="model.settings.rain.at_start"):
+        run(**keys, model__settings__rain__at_start=True)
     aquifer(rch=recharge(0.01, 0.02), wel=wells)
     with pytest.raises(pda.InputError, match="parameters.rain.*changes from one stress period.*give a mean"):
         run(**keys)
@@ -119,9 +121,11 @@ def test_dated_readings_lie_on_its_own_calendar(date, start, days):
         assert_allclose(run(readings, time__start=start).members, 70 + 0.1 * days)
 
 
-@pytest.mark.parametrize("grid", ["dis", "disv"])
+@pytest.mark.parametrize("grid", ["dis", "turned", "disv"])
 def test_a_depth_counts_from_the_land_surface(grid):
-    text = DIS.format(2) + LAYERS + "END GRIDDATA" if grid == "dis" else vertices(2, LAYERS)
+    text = DIS.format(2) + LAYERS + "END GRIDDATA" if grid != "disv" else vertices(2, LAYERS)
+    if grid == "turned":  # by a full turn, so that the places stay
+        grid, text = "dis", text.replace("meters;", "meters;ANGROT 360;")
     heads = "BEGIN GRIDDATA;STRT LAYERED;CONSTANT 1;CONSTANT 2;END GRIDDATA"
     aquifer(**{grid: text}, ic=heads, npf="BEGIN GRIDDATA;ICELLTYPE;CONSTANT 0;K;CONSTANT 1e-12;END GRIDDATA")
     result = run("time,x,y,depth,value;1,15,15,15,0;1,15,15,50,0;1,15,5,40,0")  # the centres: 95 and 60, 100 and 60

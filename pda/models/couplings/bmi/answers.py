@@ -87,8 +87,8 @@ def modflow_grid(modflow: Modflow, name: str, size: int) -> dict[str, Any]:
 
 
 def _land_surface(modflow: Modflow, model: str, shape: list[int], top: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """Over each cell of a vertex grid, the top of layer 1. With no layers, the highest top at the same place."""
-    if len(shape) == 2:
+    """Over each cell, the top of layer 1; where that is not given, the highest top at the same place."""
+    if len(shape) == 2 and f"{model}/DIS/TOP1D" in modflow.addresses:
         active = modflow.active_cells(model)
         return modflow.own(f"{model}/DIS/TOP1D")[(active[0] if active else np.arange(len(top))) % shape[1]]
     column = np.unique(places, axis=0, return_inverse=True)[1].ravel()

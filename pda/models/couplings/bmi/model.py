@@ -118,7 +118,10 @@ class Bmi(LiveModel):
         if name in self._launcher.in_templates:
             return
         if setting.written_to is None:
-            self._launcher.variable(setting.variable or name, key)
+            if self._variable(setting.variable or name, key).by_period and setting.at_start:
+                raise InputError(
+                    "the simulator reads this anew in a stress period; remove this key.", f"{key}.at_start"
+                )
         elif setting.field is not None and setting.field not in self._own.fields:
             raise InputError(f"there is no field {setting.field!r}. {suggest(setting.field, self._own.fields)}", key)
         else:

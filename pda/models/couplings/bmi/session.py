@@ -8,6 +8,7 @@ from math import isfinite
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy import ma  # NumPy would else import it in each instance's process
 
 from pda.errors import InputError, RunError
 from pda.models.couplings.bmi.answers import modflow_grid, standard_grid
@@ -124,10 +125,10 @@ class Session:
         """A copy into a plain array drops a mask, so it is sought in a masked copy too, and in the simulator's own."""
         values = self._get(name)
         if not isinstance(self.bmi, Library):
-            self._optional("get_value", name, copy := np.ma.zeros(*self._shape(name)))
+            self._optional("get_value", name, copy := ma.zeros(*self._shape(name)))
             for other in (copy, self._optional("get_value_ptr", name)):
-                if np.ma.is_masked(other) and np.size(other) == values.size:
-                    return np.ma.array(values, mask=np.ravel(other.mask))
+                if ma.is_masked(other) and np.size(other) == values.size:
+                    return ma.array(values, mask=np.ravel(other.mask))
         return values
 
     def lasting_stress(self, name: str) -> np.ndarray | None:
@@ -157,7 +158,7 @@ class Session:
     def _get(self, name: str) -> np.ndarray:
         values = np.zeros(*self._shape(name))
         returned = self.bmi.get_value(name, values)
-        if np.ma.isMaskedArray(returned):
+        if ma.isMaskedArray(returned):
             return returned.flatten()
         return np.array(returned).ravel() if isinstance(returned, np.ndarray) and returned is not values else values
 
@@ -238,4 +239,4 @@ def _add_up(now: float, step: float, end: float) -> bool:
 
 
 def _unmasked(values: np.ndarray) -> np.ndarray:
-    return np.ma.filled(values.astype(float), np.nan)
+    return ma.filled(values.astype(float), np.nan)
