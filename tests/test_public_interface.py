@@ -8,6 +8,7 @@ import pda
 from pda.cli.main import COMMANDS
 from tests.interface import current_keys, released_keys
 
+PLACED = ", *, origins=None, crs=None, xy_units=''"
 SIGNATURES = {
     "run_experiment": "experiment, out=None, *, overrides=None, comm=None, resume=False, overwrite=False",
     "build_model": "table",
@@ -15,9 +16,9 @@ SIGNATURES = {
     "analyze": "members, values, error=None, h=None, *, filter='etkf', covariance=None, weights=None, grid=None, "
     "positions=None, seed=0, cycle=0, comm=None, in_place=False, **settings",
     "Field": "name, grid=None, size=None, units='', lower=None, upper=None, mask=None, part=None, over_step=None",
-    "Grid": "nx, ny=None, dx=1.0, dy=None, x0=0.0, y0=0.0, periodic=False, z=None, positive=None, z_units=''",
-    "Points": "coordinates, spherical=False, z=None, positive=None, z_units=''",
-    "Mesh": "x, y=None, triangles=None, spherical=False, z=None, positive=None, z_units=''",
+    "Grid": "nx, ny=None, dx=1.0, dy=None, x0=0.0, y0=0.0, periodic=False, z=None, positive=None, z_units=''" + PLACED,
+    "Points": "coordinates, spherical=False, z=None, positive=None, z_units=''" + PLACED,
+    "Mesh": "x, y=None, triangles=None, spherical=False, z=None, positive=None, z_units=''" + PLACED,
     "Assimilator": "filter='etkf', *, grid=None, fields=None, seed=0, comm=None, **settings",
     "SmoothField": "grid, length, part=None, vertical=None",
     "Warp": "grid, nodes",
