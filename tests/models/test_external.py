@@ -261,3 +261,40 @@ def test_a_hung_program_and_its_children_end_when_pda_is_killed(tmp_path):
     while left := list(filter(is_running, others)):
         assert time.monotonic() < deadline, left
         time.sleep(0.05)
+
+
+@pytest.mark.parametrize("first", [(("y", "x"), "m"), (("x", "y"), "cm")])
+@pytest.mark.parametrize("written", [(("y", "x"), "mm"), (("x", "y"), "m"), (("x", "y"), None)])
+def test_a_files_units_and_order_of_axes_are_honoured_both_ways(tmp_path, first, written):
+    def save(name, values, dims, units, stated=True):
+        metres = xarray.DataArray(values, dims=("y", "x")).transpose(*dims)
+        scaled = metres * {"m": 1, "cm": 100, "mm": 1000}[units]
+        scaled.assign_attrs({"units": units} if stated else {}).to_dataset(name="h").to_netcdf(tmp_path / name)
+        return scaled.values
+
+    plane = np.arange(9.0).reshape(3, 3)
+    save("start.nc", plane, *first)
+    save("out.nc", plane + 1, written[0], written[1] or first[1], stated=bool(written[1]))
+    keys = {"input": "in.nc", "output": "out.nc", "initial_file": str(tmp_path / "start.nc")}
+    keys |= {
+        "command": shell("cp {input} {folder}; cp {folder}/out.nc ."),
+        "fields": {"h": {"nx": 3, "ny": 3, "units": "m"}},
+    }
+    assert_allclose(External(tmp_path, **keys).initial(np.random.default_rng(0)), plane.ravel())
+    assert_allclose(advance(tmp_path, 2 * plane.ravel(), **keys), plane.ravel() + 1)
+    assert_allclose(xarray.load_dataset(tmp_path / "in.nc")["h"], save("wanted.nc", 2 * plane, *first))
+
+
+def test_units_and_places_that_contradict_the_keys_are_told(tmp_path, caplog):
+    line = xarray.Dataset({"h": ("x", [1.0, 2.0], {"units": "cm"})}, {"x": [5200.0, 5100.0]})
+    line.to_netcdf(tmp_path / "a.nc")
+    keys = {"command": shell("cp {folder}/a.nc ."), "output": "a.nc", "crs": "EPSG:32632"}
+    with pytest.raises(RunError, match="is in 'cm', and its input was in 'm'"):
+        advance(tmp_path, np.ones(2), fields={"h": {"nx": 2, "units": "m"}}, **keys | {"crs": None})
+    with pytest.raises(InputError, match="cannot be converted"):
+        External(
+            tmp_path, fields={"h": {"nx": 2, "units": "K"}}, initial_file=str(tmp_path / "a.nc"), **keys | {"crs": None}
+        )
+    (field,) = External(tmp_path, fields={"h": {"nx": 2, "ny": 1}}, initial_file=str(tmp_path / "a.nc"), **keys).fields
+    assert (field.units, field.grid.crs) == ("cm", "EPSG:32632")
+    assert "runs from 5200 to 5100" in caplog.text

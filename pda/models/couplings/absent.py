@@ -4,12 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pda.io.quantity import USUAL_MARKERS, Quantity, markers_in
+from pda.io.quantity import USUAL_MARKERS, Quantity, lone_markers
 from pda.numerics.arrays import Bools, Floats
 
 #: The fill values of NumPy, MODFLOW, MITgcm, ROMS and netCDF, and the largest single and double precision numbers.
 _FILLS = (1e20, 1e30, 1e35, 1e36, 1e37, 1e38, 9.969209968386869e36, 3.4028234663852886e38, 1.7976931348623157e308)
-_NEAR = 0.9  # -999 among values that reach this share of it is one of them, as in a sea floor
 
 
 def is_absent(values: Floats, absent: Sequence[float] | None = None) -> Bools:
@@ -17,10 +16,7 @@ def is_absent(values: Floats, absent: Sequence[float] | None = None) -> Bools:
     if absent is None:
         if max(USUAL_MARKERS) < values.min(initial=0) and values.max(initial=0) < min(_FILLS):
             return np.zeros(values.shape, dtype=bool)
-        fills, markers = (*_FILLS, *(-fill for fill in _FILLS)), markers_in(values)
-        others = Quantity("", missing=(*fills, *markers)).known(values)
-        lowest = others[np.isfinite(others)].min(initial=0)
-        absent = (*fills, *(marker for marker in markers if _NEAR * marker < lowest))
+        absent = (*_FILLS, *(-fill for fill in _FILLS), *lone_markers(values))
     return ~np.isfinite(Quantity("", missing=tuple(absent)).known(values))
 
 

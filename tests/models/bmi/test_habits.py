@@ -158,7 +158,7 @@ def test_a_marker_that_appears_later_fails_its_member_unless_it_is_a_value():
 
 
 def test_a_marker_among_values_of_its_size_is_a_value():
-    assert is_absent(np.array([-999.0, -1200.0, -9999.0, -3.0])).tolist() == [False, False, True, False]
+    assert is_absent(np.array([-999.0, -1020.0, -9999.0, -3.0])).tolist() == [False, False, True, False]
 
 
 @pytest.mark.parametrize(("fastest", "around"), [("x", [4, 5, 8, 9]), ("y", [1, 2, 4, 5])])
@@ -167,6 +167,10 @@ def test_axes_that_contradict_the_shape_are_refused_until_the_order_is_given(fas
     with pytest.raises(pda.InputError, match=r"shape \(4, 3\).*get_grid_x 4 and get_grid_y 3.*fastest_axis"):
         run(turned, readings)
     assert predicted(run(turned, readings, model__fastest_axis=fastest)) == pytest.approx(PLANE[around].mean())
+
+
+def test_places_in_another_unit_than_the_grids_are_converted():
+    assert predicted(run(readings="time,x (m),y (m),value\n2,500,500,0\n", model__xy_units="km")) == pytest.approx(5.5)
 
 
 def test_axes_of_the_cells_edges_put_values_at_the_centres():

@@ -86,6 +86,8 @@ class Bmi(LiveModel):
             if name in self._own.fields:
                 raise InputError(error.message, error.key or f"model.fields.{name}") from None
             grid = None  # which is refused only if a map is to go there
+        if grid is not None and (said := self._own.model_dump(include={"crs", "xy_units"}, exclude_none=True)):
+            grid = replace(grid, **said)  # type: ignore[type-var]
         field = Field(name, grid, None if grid is not None or size == 1 else size, stated)
         return _masked(field, is_absent(variable.values, absent))
 

@@ -6,6 +6,7 @@ import pydantic
 from pydantic import NonNegativeInt, field_validator, model_validator
 
 from pda.errors import InputError
+from pda.io.projections import Crs
 from pda.models.couplings.fields import FieldKeys
 from pda.models.couplings.processes import inside_the_folder
 from pda.settings import Settings
@@ -92,6 +93,11 @@ class BmiSettings(Settings):
     """Further files and folders for [each instance's folder](docs/how-to/bmi.md#processes-and-folders)."""
     spherical: bool = False
     """Whether its x and y are longitude and latitude in degrees."""
+    crs: Crs | None = None
+    """The [projection](docs/reference/netcdf.md#projections) of the grids' x and y, such as `"EPSG:32632"`."""
+    xy_units: str | None = None
+    """The unit of the grids' x and y. Readings and maps that state another are converted. Default: MODFLOW's
+    `LENGTH_UNITS`."""
     fastest_axis: Literal["x", "y"] | None = None
     """For a rectilinear grid whose shape is in (x, y) order, against the standard: the axis along which values follow
     each other. It is `"x"` for Fortran's `a(nx, ny)`, and `"y"` for C's `a[nx][ny]`."""
@@ -124,6 +130,8 @@ class BmiSettings(Settings):
             raise InputError(mend, "model.class" if self.kind is None else "model.library")
         if self.kind is not None and not (isinstance(self.kind, str) or callable(self.kind)):
             raise InputError('it should read "file.py:Class" or "package.module:Class".', "model.class")
+        if self.spherical and (self.crs or self.xy_units):
+            raise InputError("longitudes and latitudes take no crs or xy_units; remove one.", "model.spherical")
         if self.isolate and callable(self.kind):
             raise InputError('another process can only load a class by its name, "file.py:Class".', "model.isolate")
         if self.isolate is False and self.library is not None:

@@ -10,7 +10,9 @@ import numpy as np
 
 from pda.errors import InputError
 from pda.io.netcdf.variables import open_variables
+from pda.io.quantity import Conversion
 from pda.io.text import read_bytes
+from pda.models.couplings.external.variables import Held, warn_of_other_places
 from pda.models.couplings.templates import number_text, read_numbers, write_numbers
 from pda.numerics.arrays import Floats
 from pda.state.fields import Layout
@@ -26,12 +28,25 @@ def has_variables(path: str | Path) -> bool:
     return format_of(path) in ("netcdf", "hdf5")
 
 
-def write_state(path: Path, state: Floats, layout: Layout, pattern: str | None, markers: Floats) -> list[str]:
+def held_in(path: str | None, layout: Layout) -> dict[str, Held]:
+    """How the program holds each field, by its initial file, if it has one."""
+    if path is None or not has_variables(path):
+        return dict.fromkeys(layout.names, Held())
+    with open_variables(path) as variables:
+        for field in layout:
+            warn_of_other_places(variables, field)
+        return {field.name: Held.of(variables, field) for field in layout}
+
+
+def write_state(
+    path: Path, state: Floats, layout: Layout, held: Mapping[str, Held], pattern: str | None, markers: Floats
+) -> list[str]:
     """``pattern`` is a file to copy and overwrite, whose other variables and fill values the program may need.
 
     Masked cells get their ``markers``, where those are numbers. Returns the fields with values that did not fit the
     pattern's type, and were clipped.
     """
+    state = np.concatenate([held[name].conversion.back(state[cut]) for name, cut in layout.slices.items()])
     clipped, state = [], np.where(np.isfinite(markers), markers, state)
     if format_of(path) == "text":
         path.write_text("".join(f"{value!r}\n" for value in state.tolist()))
@@ -44,8 +59,9 @@ def write_state(path: Path, state: Floats, layout: Layout, pattern: str | None, 
         values = np.where(layout.active, state, markers)
         with open_variables(path, writing=True) as variables:
             for field in layout:
-                variable, part = variables[field.name], values[layout.slices[field.name]]
-                if variable.write(part, _last_record(variable.shape, field.shape)):
+                variable, part = variables[field.name], layout.view(values, field.name)
+                part = np.swapaxes(part, -1, -2) if held[field.name].is_turned else part
+                if variable.write(part.ravel(), _last_record(variable.shape, field.shape)):
                     clipped.append(field.name)
     return clipped
 
@@ -96,12 +112,24 @@ def _create(path: Path, arrays: Mapping[str, Floats]) -> None:
             file.createVariable(name, "d", dims).data[...] = array
 
 
-def read_state(path: str | Path, layout: Layout) -> Floats:
-    """The state, with NaN for fill values. Of a variable with one more axis than its field, the last record."""
-    if has_variables(path):
-        with open_variables(path) as variables:
-            arrays = [(f, variables[f.name].read(_last_record(variables[f.name].shape, f.shape))) for f in layout]
-        return np.concatenate([_fitted(array, f.shape, f"{path}: {f.name!r}") for f, array in arrays])
+def read_state(path: str | Path, layout: Layout, held: Mapping[str, Held]) -> tuple[Floats, dict[str, Conversion]]:
+    """The file's numbers in the state's order, with NaN for fill values, and what converts those of each field.
+
+    Of a variable with one more axis than its field, the last record.
+    """
+    if not has_variables(path):
+        return _read_plain(path, layout), {name: each.conversion for name, each in held.items()}
+    parts, conversions = [], {}
+    with open_variables(path) as variables:
+        for field in layout:
+            array = variables[field.name].read(_last_record(variables[field.name].shape, field.shape))
+            array = np.swapaxes(array, -1, -2) if held[field.name].is_turned_in(variables, field) else array
+            parts.append(_fitted(array, field.shape, f"{path}: {field.name!r}"))
+            conversions[field.name] = held[field.name].conversion_in(variables, field)
+    return np.concatenate(parts), conversions
+
+
+def _read_plain(path: str | Path, layout: Layout) -> Floats:
     values = _read_npy(path) if format_of(path) == "npy" else read_numbers(path)
     if values.ndim > 1 and len(layout.fields) == 1:
         return _fitted(values, layout.fields[0].shape, str(path))

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from pda.errors import InputError, RunError
+from pda.io.quantity import Conversion
 from pda.models.couplings import processes, templates
 from pda.models.couplings.absent import is_absent, lost_values
 from pda.models.couplings.external import exchange, program
@@ -39,7 +40,7 @@ class External:
         self._folder = Path(experiment_folder).absolute()
         self._adopt_settings()
         self._adopt_forcing(forcing_names)
-        self._layout = Layout(field.field(name) for name, field in own.fields.items())
+        self._layout = Layout(field.field(name, own.crs, own.xy_units or "") for name, field in own.fields.items())
         self._markers = np.full(self._layout.size, np.nan)  # what the program is given back in masked cells
         self._start = self._starting_state()
         self._pattern = own.initial_file if exchange.has_variables(own.initial_file or "") else None
@@ -82,18 +83,27 @@ class External:
     def _starting_state(self) -> Floats:
         """Cells with no value in ``initial_file`` become the fields' masks."""
         own, layout = self._own, self._layout
+        self._held = exchange.held_in(None, layout)
         if own.initial_file is None:
             return np.concatenate(
                 [np.full(np.prod(f.shape, dtype=int), own.fields[f.name].mean or 0.0) for f in layout]
             )
         try:
-            start = exchange.read_state(own.initial_file, layout)
+            self._held = exchange.held_in(own.initial_file, layout)
+            start, conversions = exchange.read_state(own.initial_file, layout, self._held)
         except InputError as error:
             raise InputError(error.message, "model.initial_file") from None
         masks = {name: ~is_absent(layout.view(start, name), own.fields[name].absent) for name in layout.names}
-        self._layout = Layout(f if masks[f.name].all() else replace(f, mask=masks[f.name]) for f in layout)
+        fields = (replace(field, units=field.units or self._held[field.name].units) for field in layout)
+        self._layout = Layout(f if masks[f.name].all() else replace(f, mask=masks[f.name]) for f in fields)
+        for conversion in conversions.values():
+            conversion.tell()
         self._markers = np.where(self._layout.active, np.nan, start)
-        return np.where(self._layout.active, start, 0.0)
+        return self._converted(start, conversions)
+
+    def _converted(self, read: Floats, conversions: Mapping[str, Conversion]) -> Floats:
+        values = np.concatenate([conversions[name].values(read[cut]) for name, cut in self._layout.slices.items()])
+        return np.where(self._layout.active, values, 0.0)
 
     def _checked(self, command: list[str], key: str) -> list[str]:
         for word in command:
@@ -182,7 +192,7 @@ class External:
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
             (folder / name).unlink(missing_ok=True)  # a copied file must not pass for the result
         for name in (
-            set(exchange.write_state(folder / own.input, state, self._layout, self._pattern, self._markers))
+            set(exchange.write_state(folder / own.input, state, self._layout, self._held, self._pattern, self._markers))
             - self._clipped
         ):
             self._clipped.add(name)
@@ -222,12 +232,13 @@ class External:
         if not path.exists():
             raise RunError(f"did not write {self._own.output}, which model.output names.")
         try:
-            state = np.where(self._layout.active, exchange.read_state(path, self._layout), 0.0)
+            read, conversions = exchange.read_state(path, self._layout, self._held)
         except InputError as error:
             raise RunError(f"wrote a state that cannot be used: {error}") from None
+        state = np.where(self._layout.active, read, 0.0)
         if not np.isfinite(state).all():
             raise RunError("wrote values that are not finite.")
         for name, cut in self._layout.slices.items():
             if (lost := is_absent(state[cut], self._own.fields[name].absent) & self._layout.active[cut]).any():
                 raise RunError(f"{lost_values(name, state[cut][lost])} If not, give an initial_file that has it there.")
-        return state
+        return self._converted(state, conversions)

@@ -6,6 +6,7 @@ import pydantic
 from pydantic import PositiveFloat, PositiveInt, field_validator, model_validator
 
 from pda.errors import InputError
+from pda.io.projections import Crs
 from pda.models.couplings.fields import FieldKeys
 from pda.models.couplings.processes import inside_the_folder
 from pda.settings import Settings
@@ -44,9 +45,9 @@ class FieldSettings(FieldKeys):
                 raise ValueError(f"{stray} needs {key}; add it.")
         return self
 
-    def field(self, name: str) -> Field:
+    def field(self, name: str, crs: str | None, xy_units: str) -> Field:
         along = (self.ny, self.dx, self.dy, self.x0, self.y0, self.periodic, self.z)
-        grid = Grid(self.nx, *along) if self.nx else None
+        grid = Grid(self.nx, *along, crs=crs, xy_units=xy_units) if self.nx else None
         return Field(name, grid, self.size, self.units, self.lower, self.upper)
 
 
@@ -56,6 +57,10 @@ class ExternalSettings(Settings):
     found from the experiment file's folder, any other on `PATH`."""
     fields: Annotated[dict[str, FieldSettings], pydantic.Field(min_length=1)]
     """A table for each field of the state, in order."""
+    crs: Crs | None = None
+    """The [projection](docs/reference/netcdf.md#projections) of the grids' x and y, such as `"EPSG:32632"`."""
+    xy_units: str | None = None
+    """The unit of the grids' x and y. Readings and maps that state another are converted."""
     input: str = "input.txt"
     """The name of the state file that the program reads, in the working folder. The suffix gives the
     [format](docs/how-to/external-models.md#files)."""
