@@ -7,8 +7,9 @@ depends on their long-run variance, the sum of their autocovariances γ over all
     L = γ(0) + 2 γ(1) + 2 γ(2) + …
 
 So each reading gets the variance σ² + b², with b² such that the residuals over √(σ² + b²) have L = 1. That is the
-estimator of Paule and Mandel (1982), with L in place of the mean square. The residuals are not whitened in time: the
-fit stays a least-squares one, and only its weight changes.
+estimator of Paule and Mandel (1982), with L in place of the mean square. It is 0 unless γ(0) or L is larger
+than chance explains. The residuals are not whitened in time: the fit stays a least-squares one, and only
+its weight changes.
 """
 
 from dataclasses import dataclass
@@ -18,8 +19,10 @@ import numpy as np
 from pda.numerics.arrays import Floats, Ints
 
 _LONG_SERIES = 30  # readings from which a series has a discrepancy of its own; shorter ones share their variable's
-_SIGNIFICANT = 3.0  # standard errors by which L must exceed what the stated errors and the members explain
-_NULL_VARIANCE = 12.0  # of L over n independent normal residuals, times n, by simulation; 4% of those pass the test
+#: What γ(0) and L of n independent standard normal residuals exceed 1 by, times √n, in at most 1% of records. The
+#: first is four standard errors of χ², and the second is from simulation.
+_BY_CHANCE = np.array([4 * np.sqrt(2), 21.0])
+_MEMBERS_SCATTER = 3.0  # standard deviations of the members' own γ(0) and L, by which the residuals' may exceed theirs
 _MEMBERS_SAMPLED = 16  # enough to know the members' own L to a quarter of its scatter
 
 
@@ -31,7 +34,11 @@ class Pools:
 
     @classmethod
     def of(cls, series: Ints, variables: Ints) -> "Pools":
-        """For readings in the order of time."""
+        """For readings in the order of time. Those of a variable that are alone in their series make one together, in
+        that order: such as a moving platform's, or the outputs of a model with no time.
+        """
+        _, series, counts = np.unique(series, return_inverse=True, return_counts=True)
+        series = np.where(counts[series] > 1, series, -2 - variables)
         order = np.argsort(series, kind="stable")
         each = np.split(order, np.flatnonzero(np.diff(series[order])) + 1)
         tables = [rows[None] for rows in each if len(rows) >= _LONG_SERIES]
@@ -76,29 +83,20 @@ def discrepancy(residuals: Floats, stated: Floats, pools: Pools, anomalies: Floa
     return found
 
 
-def lasting_variance(anomalies: Floats, pools: Pools) -> Floats:
-    """Each reading's variance among realizations (N, m) of a noise, times that noise's integral time in readings."""
-    variances = anomalies.var(axis=0, ddof=1)
-    standard = anomalies[:_MEMBERS_SAMPLED] / np.sqrt(np.where(variances > 0, variances, 1))
-    for table in pools.tables:
-        held = table >= 0
-        variances[table[held]] *= max(long_run_variance(standard[:, table] * held, int(held.sum())).mean(), 1)
-    return variances
-
-
 def _of_pool(tables: Floats, stated: Floats, count: int) -> float:
     """``tables`` has the residuals first, and then any members' anomalies."""
     from scipy.optimize import brentq
 
-    def excess(added: float) -> tuple[float, float]:
-        """What L has beyond 1 and the members' share, and its standard error if that is by chance."""
-        own, *members = long_run_variance(tables / np.sqrt(stated + added), count)
-        explained, scatter = (float(np.mean(members)), float(np.var(members))) if members else (0.0, 0.0)
-        return own - explained - 1, np.sqrt(_NULL_VARIANCE / count + scatter)
+    def excess(log_added: float) -> float:
+        """What L has beyond 1 and the members' share."""
+        own, *members = long_run_variance(tables / np.sqrt(stated + np.exp(log_added)), count)
+        return own - 1 - (np.mean(members) if members else 0.0)
 
-    beyond, error = excess(0.0)
-    if not beyond > _SIGNIFICANT * error:
+    scaled = tables / np.sqrt(stated)
+    own, *members = np.column_stack([np.sum(scaled**2, axis=(1, 2)) / count, long_run_variance(scaled, count)])
+    explained, scatter = (np.mean(members, axis=0), np.std(members, axis=0)) if members else (0.0, 0.0)
+    beyond = own - 1 - explained
+    if not (beyond[1] > 1e-6 and (beyond > np.hypot(_BY_CHANCE / np.sqrt(count), _MEMBERS_SCATTER * scatter)).any()):
         return 0.0
     most = np.log(2 * tables.shape[-1] * np.sum(tables[0] ** 2) / count)  # L is at most the length times γ(0)
-    least = np.log(stated.min()) - 20
-    return float(np.exp(brentq(lambda log: excess(np.exp(log))[0], least, most, xtol=1e-3)))
+    return float(np.exp(brentq(excess, np.log(stated.min()) - 50, most, xtol=1e-3)))

@@ -7,7 +7,7 @@ draw eᵢ for the m readings, and seeks the least of a cost of its own::
 
 If g is linear, these minima are draws of the exact posterior. Each member takes Gauss–Newton steps within a trust
 region. Its Jacobian is a regression on the nearest runs that any member has made, as in the cluster Gauss–Newton method
-(Aoki and others 2022), so a step costs one run of the model. The members start all over the prior, and so find
+(Aoki and others 2020), so a step costs one run of the model. The members start all over the prior, and so find
 several basins; one that has stalled moves to another's point if its own cost is lower there.
 """
 
@@ -91,6 +91,20 @@ class Search:
             self.trials[rows] = self.points[rows] + step
         exact = self.promised.max() < negligible * _SETTLED
         return bool(astray.any() or not (exact or (self.gains.mean(axis=1) < [negligible, 2 * negligible]).all()))
+
+    def variances_of(self, errors: Floats, target: Target) -> Floats:
+        """Variances of independent errors that would mislead the fit as much as these realizations (k, m) do.
+
+        They are the realizations' own, times one factor for their correlations in time and place: the variance of
+        their pull on the fit, over what it would be without those (the sandwich of White 1982, summed over directions).
+        """
+        variances, errors = errors.var(axis=0, ddof=1), errors - errors.mean(axis=0)
+        best = np.argmin(self._costs(self.points, self.predicted, target), keepdims=True)
+        weights = (self.variances + variances) ** -0.5
+        _, values, directions = np.linalg.svd(next(self._jacobians(best, weights))[1][0], full_matrices=False)
+        pulls = (values / np.sqrt(1 + values**2))[:, None] * directions * weights
+        independent = np.sum(pulls**2 @ variances)
+        return variances * (np.sum((pulls @ errors.T) ** 2) / (len(errors) - 1) / independent if independent else 1.0)
 
     def reopen(self) -> None:
         """Go on after the target has changed."""

@@ -13,7 +13,9 @@ from pda.calibration.regression import Regression
 from pda.calibration.target import Target
 from pda.numerics.arrays import Floats
 
-_SIGNAL = 9.0  # the members' variance at the readings, over that of a step's errors: their spread falls about threefold
+#: The members' variance at the readings, over that of a step's errors: their spread there falls about fivefold.
+#: Shorter steps fit a few percent better, but each adds noise of its own, which leaves the members too wide.
+_SIGNAL = 25.0
 _USED_UP = 0.05  # the share of the precision that is not worth a step: it would narrow the posterior by under 3%
 _WORSE = 1.2  # a factor on the misfit, beyond its scatter, by which a step has made the fit worse
 _BACKING_OFF = 0.25  # what is tried of a step that made the fit worse

@@ -82,7 +82,7 @@ class Cycler:
         """Collective: one iteration of the calibration, which comes before all cycles."""
         step = self.opening()
         self.calibration.iterate(self.ensemble, step, self.forecaster)
-        self.take_news(step)
+        self.take_news(step, "in the calibration")
         self.lap("calibration")
 
     def _forecast(self, step: Step) -> Route:
@@ -168,12 +168,12 @@ class Cycler:
             self.seconds[name] += now - self._clock
         self._clock = now
 
-    def take_news(self, step: Step) -> int:
+    def take_news(self, step: Step, when: str = "") -> int:
         """Log the step's warnings and failed members, and return the number of those."""
         speaks = self.setup.ranks.world.is_root
         failures, self.forecaster.failures = self.forecaster.failures, {}
-        self.progress.add_warnings(step.warnings, step.end, speaks)
-        self.progress.add_failures(failures.values(), step.end, speaks)
+        self.progress.add_warnings(step.warnings, step.end, speaks, when)
+        self.progress.add_failures(failures.values(), step.end, speaks, when)
         return len(failures)
 
     def _watch(self, step: Step, compared: Comparison, forecast: Estimate, analysis: Estimate) -> None:

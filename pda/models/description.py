@@ -106,11 +106,12 @@ def describe(model: object, is_live: bool = False) -> Description:
     read_only, forcing = attribute("read_only"), listed("reads_forcing", str, "names")
     units = stated if isinstance(stated := attribute("reads_forcing"), Mapping) else {}
     step, backend, identity = attribute("time_step"), attribute("backend"), _callable(model, "identity")
+    layout = _layout(title, attribute("fields"), attribute("size"))
     return Description(
         title=title,
-        layout=_layout(title, attribute("fields"), attribute("size")),
+        layout=layout,
         derived={field.name: field for field in listed("derived", Field, "pda.Field") or ()},
-        read_only=frozenset(_names(read_only)),
+        read_only=frozenset(layout.names if forward else _names(read_only)),
         parameters=parameters,
         tunable=frozenset([*(listed("tunable", str, "names") or ()), *parameters]),
         batched_parameters=attribute("batched_parameters") is True and advance is not None and advance.is_batch,

@@ -6,7 +6,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pda
+from pda.cli.main import main
 from tests.calibration.cases import AUTO, Line, line, offset
+from tests.engine.linear import write_table
 from tests.support import kalman_update, linear_case
 
 
@@ -139,6 +141,52 @@ def test_a_localized_filter_warns_of_a_parameter_with_no_place(tmp_path):
     changes = {"filter": {"name": "letkf", "localization": {"half_width": 4.0}}, "calibration": {}}
     summary = pda.run_experiment(offset(tmp_path, 0)[0] | changes).summary
     assert [warning["topic"] for warning in summary["warnings"]] == ["collapsed parameter"]
+
+
+def test_a_program_with_templates_and_no_time_is_calibrated(tmp_path):
+    (tmp_path / "model.awk").write_text("BEGIN { print {a} + {b}; print {a} - {b} }\n")
+    model = {
+        "name": "external",
+        "command": ["sh", "-c", "awk -f model.awk > {output}"],
+        "templates": [str(tmp_path / "model.awk")],
+        "fields": {"y": {"size": 2}},
+        "settings": {"a": 0.0, "b": 0.0},
+    }
+    readings = {"file": write_table(tmp_path / "r.csv", "index,value", [(0, 5.0), (1, 1.0)]), "error": 0.01}
+    ranges = {name: {"lower": 1.0, "upper": 4.0} for name in "ab"}
+    tables = {"model": model, "observations": readings, "parameters": ranges, "ensemble": {"size": 8}}
+    assert_allclose(pda.run_experiment(AUTO | tables).members[:, 2:].mean(axis=0), [3, 2], atol=0.01)
+
+
+def test_a_model_with_no_time_passes_its_check(tmp_path, capsys):
+    experiment = offset(tmp_path, 0)[0]
+    (tmp_path / "experiment.toml").write_text(
+        f'model.name = "{experiment["model"]["name"]}"\nparameters.k = {{ spread = 1, length = 2 }}\n'
+        'observations = { file = "seen0.csv", error = 0.2 }\n'
+    )
+    assert main(["check-model", str(tmp_path)]) == 0
+    assert "a change to each of k changes" in capsys.readouterr().out
+
+
+class Drifting(Level):
+    """Twenty gauges, all of which share the model's noise."""
+
+    size = 20
+
+    def initial(self, rng):
+        return np.zeros(20)
+
+    def advance_batch(self, states, t0, t1, rngs):
+        return np.reshape(self.level, (-1, 1)) + rngs.standard_normal(1) + np.zeros(20)
+
+
+def test_noise_that_all_gauges_share_counts_once():
+    values = 10 + np.repeat(np.random.default_rng(2).standard_normal(16), 20)
+    readings = pd.DataFrame({"time": np.repeat(1.0 + np.arange(16), 20), "index": np.tile(np.arange(20), 16)})
+    tables = {"model": Drifting(), "observations": {"file": readings.assign(value=values), "error": 0.01}}
+    tables |= {"calibration": {}, "parameters": {"level": {"lower": 0.0, "upper": 30.0}}, "ensemble": {"size": 100}}
+    found = pda.run_experiment(AUTO | tables).summary["parameters"]["level"]
+    assert found["mean"] == pytest.approx(values.mean(), abs=0.08) and found["spread"] == pytest.approx(0.25, rel=0.3)
 
 
 @pytest.mark.parametrize("key", ["time.end", "calibration.until", "smoother.lag"])

@@ -30,7 +30,7 @@ def test_an_autoregressive_discrepancy_gets_its_long_run_variance():
 @pytest.mark.parametrize("count", [5, 300])
 def test_errors_that_are_as_stated_seldom_get_one(count):
     noise = np.random.default_rng(1).standard_normal((300, count))
-    assert np.mean([discrepancy(each, np.ones(count), one_series(count))[0] > 0 for each in noise]) < 0.07
+    assert np.mean([discrepancy(each, np.ones(count), one_series(count))[0] > 0 for each in noise]) < 0.03
 
 
 def test_a_long_series_has_its_own_and_short_ones_share_their_variables():
@@ -38,6 +38,11 @@ def test_a_long_series_has_its_own_and_short_ones_share_their_variables():
     residuals = np.random.default_rng(2).standard_normal(210) + 9 * np.isin(series, (8, 1))
     found = discrepancy(residuals, np.ones(210), Pools.of(series, variables))
     assert not found[:100].any() and found[100] > 1000 and found[200] == found[209] > 100
+
+
+def test_readings_that_are_alone_in_their_series_follow_each_other():
+    (table,) = Pools.of(np.array([9, 4, 7]), np.zeros(3, dtype=int)).tables
+    assert table.tolist() == [[0, 1, 2]]
 
 
 def searched(model, target, anchors, rng):

@@ -12,7 +12,6 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from pda.calibration.discrepancy import lasting_variance
 from pda.calibration.search import Search
 from pda.calibration.target import Target
 from pda.calibration.tempering import Tempering
@@ -30,6 +29,7 @@ Method = TypeVar("Method", Search, Tempering)
 _WORK = "calibration/work/"
 _MOST_SEARCHED = 40  # unknowns; the search's own cost grows as their cube
 _NOISE_PASSES = 2  # the noise's effect depends on the parameters, so it is measured again once they have allowed for it
+_MISFITTING = 0.25  # the share of readings with a discrepancy from which it is the model's, and not a few gauges'
 
 
 class Stage(IntEnum):
@@ -74,7 +74,7 @@ class Automatic:
             lacks = "the members are all alike: estimate a parameter" if len(self.passes.readings) else "no readings"
             self.step.warn("nothing to calibrate", f"there is nothing to calibrate ({lacks}).")
             return self._end(self.unknowns)
-        is_joint = count + state.shape[1] <= (min(size // 2, most) if count else most)
+        is_joint = count + state.shape[1] <= (min(size // 2, most) if count and state.shape[1] else most)
         if not is_joint and not 0 < count <= most:
             return self._begin_tempering()
         anchors = np.hstack([parameters, state]) if is_joint else parameters
@@ -110,7 +110,7 @@ class Automatic:
         changes, count = changes[~np.isnan(changes[:, 0])], self._kept("noise_passes", [0])[0] + 1
         self._record(unknowns, search.predicted)
         if len(changes) > 1 and not self._is_last:
-            offset, variance = changes.mean(axis=0), lasting_variance(changes - changes.mean(axis=0), self._pools)
+            offset, variance = changes.mean(axis=0), search.variances_of(changes, self._target())
             moved = (offset - self._kept("offset", 0)) ** 2 + np.abs(variance - self._kept("variance", 0))
             if np.sum(moved / search.variances) > 1 and count <= _NOISE_PASSES:
                 self._keep(offset=offset, variance=variance, noise_passes=[count])
@@ -194,10 +194,6 @@ class Automatic:
     def _is_last(self) -> bool:
         return self.iteration + 1 >= self.setup.calibrations
 
-    @property
-    def _pools(self) -> Any:
-        return self.passes.target.pools
-
     def _run(self, unknowns: Ensemble, common: bool = True, first: bool = False) -> Floats:
         members = members_of(self.setup, unknowns, self.step.memory)
         self.found["model_runs"] = self.found.get("model_runs", 0) + members.size
@@ -234,7 +230,8 @@ class Automatic:
         if method is not None:
             fit = findings.Fit(self.passes.readings, self.passes.target, method.predicted, method.variances)
             self.found.update(findings.of_readings(setup, fit, self._kept("reach"), self.step))
-            has_error = bool((method.variances > self._target().stated(method.predicted.mean(axis=0)) * 2).any())
+            inflated = method.variances > self._target().stated(method.predicted.mean(axis=0))
+            has_error = bool(inflated.mean() > _MISFITTING)
             self.found.update(findings.of_parameters(setup, unknowns, has_error, self.step))
         if not converged:
             findings.warn_unfinished(setup, self.step, self._is_last)

@@ -37,6 +37,8 @@ def check_model(setup: Configured, interval: float | None = None) -> Iterator[Fi
         "jacobian": checks.jacobian,
         "effects": ignored.effects,
     }
+    if setup.simulator.description.is_timeless:
+        del subjects["one long advance against short ones"]
     for subject, check in subjects.items():
         try:
             with np.errstate(all="ignore"):

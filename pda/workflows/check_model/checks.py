@@ -4,7 +4,7 @@ from time import perf_counter
 
 import numpy as np
 
-from pda.engine.simulator import LiveSimulator, PlainSimulator
+from pda.engine.simulator import LiveSimulator, simulator_of
 from pda.parallel.streams import Streams
 from pda.workflows.check_model.trial import MEMBERS, Outcome, Trial, rms
 
@@ -42,7 +42,7 @@ def repeatability(trial: Trial) -> Outcome:
     if trial.is_live:
         return "ok", "the same bits again, from a new instance."
     if (factory := trial.simulator.factory) is not None:
-        fresh = PlainSimulator(factory.build(), factory, trial.setup.settings.parameters)
+        fresh = simulator_of(factory.build(), factory, trial.setup.settings.parameters)
         fresh.use_forcing(trial.simulator.driver.forcing)
         if not np.array_equal(trial.advanced(1, simulator=fresh), trial.after[1]):
             return "FAILED", (

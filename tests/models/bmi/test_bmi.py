@@ -263,6 +263,16 @@ def test_calibration_starts_the_simulator_again_with_what_it_reads_only_then(tmp
     assert result.summary["parameters"]["k"]["mean"] == pytest.approx(2, rel=0.05)
 
 
+def test_after_until_auto_holds_what_is_read_only_at_the_start_and_resumes(tmp_path, caplog):
+    case = stiffness_case(tmp_path, "file") | {"filter": {"name": "auto"}, "calibration": {"until": 0.3}}
+    case |= {"parameters": {"k": {"lower": 0.3, "upper": 5.0, "log": True}}, "output": {"report": False}}
+    pda.run_experiment(case, tmp_path / "out", overrides={"time.end": 0.3})
+    result = pda.run_experiment(case, tmp_path / "out", resume=True)
+    assert result.summary["parameters"]["k"]["mean"] == pytest.approx(2, rel=0.05)
+    assert result.members[:, -1].tolist() == result["calibration/k"][-1].tolist()
+    assert result.summary["assimilated"]["count"] == 6 and "only at its start" not in caplog.text
+
+
 def test_a_filter_starts_it_again_too_and_says_what_that_costs(tmp_path, caplog):
     result = pda.run_experiment(stiffness_case(tmp_path, "file"))
     assert result.summary["parameters"]["k"]["mean"] == pytest.approx(2, rel=0.25)
