@@ -32,8 +32,8 @@ class Curve:
         """An experiment, and its true parameters, which are drawn from the prior."""
         shares = zip(self.ranges.values(), rng.random(len(self.ranges)), strict=True)
         truth = np.array([a * (b / a) ** share if log else a + (b - a) * share for (a, b, log), share in shares])
-        lasting = lfilter([np.sqrt(1 - 0.9**2)], [1, -0.9], rng.standard_normal(self.size + 50))[50:]
-        values = self.curve(*truth) + self.discrepancy * lasting + self.error * rng.standard_normal(self.size)
+        correlated = lfilter([np.sqrt(1 - 0.9**2)], [1, -0.9], rng.standard_normal(self.size + 50))[50:]
+        values = self.curve(*truth) + self.discrepancy * correlated + self.error * rng.standard_normal(self.size)
         readings = pd.DataFrame({"index": np.arange(self.size), "value": values, "error": self.error})
         priors = {name: dict(zip(("lower", "upper", "log"), ends, strict=True)) for name, ends in self.ranges.items()}
         return {"model": self, "parameters": priors, "observations": {"file": readings}}, truth
@@ -62,8 +62,8 @@ class Oscillator(Curve):
 
 
 class Catchment(Curve):
-    """Rain above a threshold drains through a quick and a slow store, for two years. The readings have a lasting error
-    four times their stated one, of which the calibration is not told.
+    """Rain above a threshold drains through a quick and a slow store, for two years. The readings have correlated
+    errors four times their stated one, of which the calibration is not told.
     """
 
     ranges = {"loss": (0, 8, False), "share": (0.1, 0.9, False), "quick": (0.15, 0.9, True), "slow": (0.01, 0.1, True)}

@@ -40,11 +40,6 @@ def status() -> str:
         return error.message
 
 
-def unused_options() -> list[str]:
-    """The options given, if no model has started PETSc. Otherwise PETSc itself lists unread ones at exit."""
-    return [] if load.cache_info().currsize else list(_options)
-
-
 def _ignore_broken_pipes() -> None:
     """As Python does. PETSc's own handler would end the job when a model's process has closed its pipe."""
     ctypes.CDLL(None).signal(int(signal.SIGPIPE), ctypes.c_void_p(int(signal.SIG_IGN)))  # this works in any thread

@@ -5,8 +5,6 @@ from functools import cached_property
 import numpy as np
 
 from pda.numerics.arrays import Floats, Ints
-from pda.parallel.blocks import OrderedSum
-from pda.parallel.communicator import ALONE
 from pda.parallel.groups import Ranks
 from pda.parallel.matrix import BlockFunction, MemberMatrix
 from pda.parallel.places import Places, places_of
@@ -52,18 +50,9 @@ class Ensemble(MemberMatrix):
         """As ``map_blocks``, in blocks of neighbouring places, each with all its levels and fields."""
         if self.places.plain:
             return self.map_blocks(function)
-        for _, block, columns in self.places.visit(self, write=True):
+        for block, columns in self.places.visit(self):
             if (updated := function(block, columns)) is not block:
                 block[...] = updated
-
-    def sum_places(self, function: BlockFunction) -> Floats:
-        """As ``sum_blocks``, over the blocks of ``map_places``."""
-        if self.places.plain:
-            return self.sum_blocks(function)
-        total = OrderedSum()
-        for number, block, columns in self.places.visit(self, write=False):
-            total.add(number, np.array(function(block, columns)))
-        return self.within.add(total.total(self.comm if self.places.count > 1 else ALONE))
 
     def mean_and_spread(self) -> tuple[Floats, Floats]:
         return self.moments(self.weights)

@@ -188,15 +188,6 @@ class MemberMatrix:
         pieces = np.split(joined, prod(shape) * self.blocks.edges[1:-1])
         return np.concatenate([piece.reshape(*shape, w) for piece, w in zip(pieces, widths, strict=True)], axis=-1)
 
-    def sum_slabs(self, function: Callable[..., Floats], *slabs: Floats) -> Floats:
-        """The sum over blocks of ``function`` of each (..., slab width) array's contiguous block."""
-        total, first = OrderedSum(), self.slab_columns.start
-        for columns in self.blocks.inside(self.slab_columns):
-            cut = slice(columns.start - first, columns.stop - first)
-            pieces = (slab[..., cut].copy() for slab in slabs)  # NumPy multiplies an array by itself another way
-            total.add(columns.start // self.blocks.step, function(*pieces))
-        return self.within.add(total.total(self.comm))
-
     def _by_rows(self, whole: Floats) -> list[Floats]:
         edges = shares(self.size, self.comm.size)[0].tolist()
         return [whole[first:last] for first, last in zip(edges, edges[1:], strict=False)]

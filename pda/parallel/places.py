@@ -113,20 +113,19 @@ class Places:
             return iter(blocks.inside(slice(0, blocks.width) if self.count == 1 else blocks.slab(rank)))
         return map(self.columns, range(1) if self.count == 1 else range(*self._edges[rank : rank + 2]))
 
-    def visit(self, matrix: MemberMatrix, write: bool) -> Iterator[tuple[int, Floats, Ints]]:
-        """This rank's blocks of all members, with their numbers; with ``write``, changes go back to their owners."""
+    def visit(self, matrix: MemberMatrix) -> Iterator[tuple[Floats, Ints]]:
+        """This rank's blocks of all members, with their columns. Changes go back to their owners."""
         if matrix.comm.size > 1 and self.count > 1:
-            yield from self._rounds(matrix, write)
+            yield from self._rounds(matrix)
             return
         rows = matrix.local if matrix.comm.size == 1 else matrix.gather()
         for number in range(self.count):
             columns = self.columns(number)
             copy_columns(rows, columns, block := np.empty((matrix.size, len(columns))), False)
-            yield number, block, columns
-            if write:
-                copy_columns(matrix.local, columns, block[matrix.owned], True)
+            yield block, columns
+            copy_columns(matrix.local, columns, block[matrix.owned], True)
 
-    def _rounds(self, matrix: MemberMatrix, write: bool) -> Iterator[tuple[int, Floats, Ints]]:
+    def _rounds(self, matrix: MemberMatrix) -> Iterator[tuple[Floats, Ints]]:
         comm, local, edges = matrix.comm, matrix.local, self._edges.tolist()
         cuts = shares(matrix.size, comm.size)[0][1:-1]
         for done in range(0, int(np.diff(edges).max()), self._each):
@@ -139,15 +138,13 @@ class Places:
                 copy_columns(local, columns, rows, False)
             chunk, at = np.empty((matrix.size, len(joined[comm.rank]))), 0
             comm.exchange(theirs, np.split(chunk, cuts))
-            for number, columns in zip(runs[comm.rank], lists[comm.rank], strict=True):
+            for columns in lists[comm.rank]:
                 piece, at = chunk[:, at : at + len(columns)], at + len(columns)
-                yield number, (block := piece.copy()), columns
-                if write:
-                    piece[...] = block
-            if write:
-                comm.exchange(np.split(chunk, cuts), theirs)
-                for columns, rows in zip(joined, theirs, strict=True):
-                    copy_columns(local, columns, rows, True)
+                yield (block := piece.copy()), columns
+                piece[...] = block
+            comm.exchange(np.split(chunk, cuts), theirs)
+            for columns, rows in zip(joined, theirs, strict=True):
+                copy_columns(local, columns, rows, True)
 
 
 def places_of(layout: Layout, members: int, ranks: int) -> Places:

@@ -114,8 +114,6 @@ def check_ranks(world):
         for name in ("letkf", "ensrf", "enkf", "local_pf"):
             found, expected = (sea.analysed(name, BY_KIND, comm, inflation=1.1) for comm in (world, ALONE))
             assert np.array_equal(found, expected), (shape, name)
-        sums = [sea.ensemble(comm).sum_places(lambda block, _: block @ block.T) for comm in (world, ALONE)]
-        assert np.array_equal(*sums) and np.allclose(sums[0], sea.members @ sea.members.T)
     few = Sea(size=2)  # a rank has no member
     assert np.array_equal(few.analysed("letkf", USUAL, world), few.analysed("letkf", USUAL))
 

@@ -31,9 +31,6 @@ for size, width in [(2, 1), (7, 3), (7, 257), (7, 70_001), (33, 5000), (5, 250_0
 
     slab = spread.to_slab()
     assert np.array_equal(spread.join_slabs(slab), whole)
-    assert np.array_equal(
-        spread.sum_slabs(lambda a, b: a @ b.T, slab, slab), single.sum_slabs(lambda a, b: a @ b.T, whole, whole)
-    )
     spread.from_slab(2 * slab)
     spread.map_blocks(lambda block, _: block / 2)
     assert np.array_equal(spread.local, whole[mine])

@@ -22,14 +22,14 @@ _RIDGE = 3.0  # errors
 _FLOOR = 0.03  # of the mean size, added to every σ
 _DAMPING = 0.3  # of the mean size, added to σ in a row's weight so that no quiet spell decides the fit
 _RATES = np.array([0.02, 0.05])  # of h, for all forecasts and for high ones, which are fewer
-_MOST_WIDENING = 1.5  # |h|, which readings that never vary would drive on for ever
+_MOST_INFLATION = 1.5  # |h|, which readings that never vary would drive on for ever
 _MISSED = 0.1
 
 
 def fields(count: int) -> list[tuple[str, type, tuple[int, ...]]]:
     """What a model keeps for this, with so many predictors of size."""
     shapes = {"size_gram": (count, count), "size_moment": (count,), "size_coefficients": (count,)}
-    shapes |= {"shape": LEVELS.shape, "errors": (_KEPT,), "widening": (2,)}
+    shapes |= {"shape": LEVELS.shape, "errors": (_KEPT,), "inflation": (2,)}
     shapes |= dict.fromkeys(("sized", "standardized", "mean_size", "recent_size", "floor", "ready"), ())
     return [(name, float, shape) for name, shape in shapes.items()]
 
@@ -42,8 +42,8 @@ def scale(models: Floats, which: Ints, sizes: Floats) -> Floats:
 
 def errors(models: Floats, which: Ints, scales: Floats, high: Floats) -> Floats:
     """(rows, levels), in rising order."""
-    widening = models["widening"][which]
-    return (scales * np.exp(widening[:, 0] + high * widening[:, 1]))[:, None] * models["shape"][which]
+    inflation = models["inflation"][which]
+    return (scales * np.exp(inflation[:, 0] + high * inflation[:, 1]))[:, None] * models["shape"][which]
 
 
 def quantiles(values: Floats, shares: Floats) -> Floats:
@@ -76,7 +76,7 @@ def learn(models: Floats, which: Ints, rows: Floats, misses: Floats) -> None:
     models["standardized"][scaled] += 1
     steps = np.nan_to_num(rows["missed"] - _MISSED)[:, None] * _RATES
     steps[:, 1] *= rows["high"]
-    models["widening"][which] = np.clip(models["widening"][which] + steps, -_MOST_WIDENING, _MOST_WIDENING)
+    models["inflation"][which] = np.clip(models["inflation"][which] + steps, -_MOST_INFLATION, _MOST_INFLATION)
 
 
 def fit(model: Floats) -> None:

@@ -12,7 +12,7 @@ from pda.numerics.arrays import Floats, Ints
 #: Columns of the predictors. The first ``SHORT`` make the regression for short records.
 OPEN_LOOP, LAST_ERROR, ERROR_BEFORE, LAST_READING, INNOVATION, CONSTANT = range(6)
 SHORT = 5
-_SLOW = 20  # readings, over which the open loop's lasting error is averaged
+_SLOW = 20  # readings, over which the open loop's persistent error is averaged
 _SPIKE = 8.0  # times the readings' scatter and the forecast's anomaly: a larger innovation is remembered as that large
 _ROUND_OFF = 1e-9  # a forcing that is this near its mean is constant
 _OFFSET = 0.2  # of the readings' standard deviation: keeps a ratio of levels finite at the lowest reading
