@@ -1,4 +1,4 @@
-"""`auto` with no setting, against tuned filters in twins and against measurements; and `quantile` on a tracer.
+"""`auto` with no setting: against tuned filters in twins, on measurements, and with faulty gauges.
 
 Figures are medians over five seeds. The filters that it is compared with are tuned here, on two other seeds.
 """
@@ -16,6 +16,7 @@ from common import EXAMPLES, ROOT, Study
 
 # isort: split
 import numpy as np
+import self_tuning_faults as faults
 
 import pda
 
@@ -75,7 +76,10 @@ TWINS: dict[str, tuple[Tables, Tables]] = {
     "plume": (plume(), {"half_width": 4.0, "vertical": 4.0}),
 }
 TWINS["wrong_f"][0]["twin"]["model"] = {"forcing": 8.0}
-CASES = (*TWINS, "hidden", *GAUGES, "hymod", "tracer")
+CASES = (*TWINS, "hidden", *GAUGES, "hymod", "tracer", *faults.STUDIES, "ablations")
+#: The median RMSE of the `auto` of a5f4c8b on seeds 1 to 5, by that release's driver.
+RELEASED = {"n10": 0.220, "n20": 0.198, "n40": 0.194, "half": 0.285, "third": 0.392, "wrong_f": 0.401, "ks": 0.130}
+RELEASED |= {"plume": 0.671, "hidden": 0.194}
 
 
 class Trials:
@@ -117,6 +121,31 @@ class Trials:
                 while error(nearby := tuple((best + step).tolist())) < error(best):
                     best = nearby
         return settings(best)
+
+    def alone(self, names: list[str]) -> Tables:
+        """`auto` without the search for its rival, which takes most of the time. One seed has the errors misstated."""
+
+        def trial(job: tuple[str, int]) -> Tables:
+            name, seed = job
+            result = self.run(tables := self.sized(TWINS[name][0]), AUTO, seed)
+            found = {"auto": (result.summary["analysis_rmse"], result.summary["analysis_spread"])}
+            factors = STATED if seed == self.seeds.start else {}
+            return found | {
+                label: self.misstated(tables, result, seed, f)[0] / found["auto"][0] for label, f in factors.items()
+            }
+
+        figures = {}
+        for name in names:
+            runs = self.study.map(trial, [(name, seed) for seed in self.seeds])
+            figures[name] = scores([run["auto"] for run in runs], RELEASED[name]) | {
+                key: runs[0][key] for key in STATED
+            }
+        self.study.table(
+            "Twins: the analysis RMSE, over the release's; and with a misstated error, over that with the true one",
+            ["Case", "RMSE", "over a5f4c8b", "spread / RMSE", "diverged", "error / 3", "error × 3"],
+            [[name, *row.values()] for name, row in figures.items()],
+        )
+        return figures
 
     def twins(self, names: list[str]) -> Tables:
         def search(name: str) -> Tables:
@@ -184,8 +213,8 @@ class Trials:
     def hidden(self) -> Tables:
         tables = self.sized(twin({"name": f"{MODELS}:Hidden"}, 20))
         runs = self.study.map(lambda seed: self.run(tables, AUTO, seed).summary, self.seeds)
-        found = scores([(run["analysis_rmse"], run["analysis_spread"]) for run in runs], 0.35)
-        headings = ["RMSE", "over 0.35", "spread / RMSE", "diverged"]
+        found = scores([(run["analysis_rmse"], run["analysis_spread"]) for run in runs], RELEASED["hidden"])
+        headings = ["RMSE", "over a5f4c8b", "spread / RMSE", "diverged"]
         self.study.table("Lorenz-96 with its coordinates hidden, 20 members", headings, [[*found.values()]])
         return found
 
@@ -222,15 +251,26 @@ class Trials:
         )
         return rows
 
-    def hymod(self) -> Tables:
+    def river(self, seed: int, keys: Tables) -> Any:
         file = str(self.study.data("hymod_catchment/hymod_input.csv"))
         given: Tables = {f"{table}.file": file for table in ("observations", "forcing.rain", "forcing.evaporation")}
-        given |= {"forecast": None} | (
-            {"time.start": "2014-10-01", "time.end": "2015-04-01"} if self.study.quick else {}
-        )
+        return self.run(ROOT / "drivers" / "hymod_catchment.toml", AUTO, seed, **given, forecast=None, **keys)
+
+    def ablations(self) -> Tables:
+        def lorenz96(seed: int) -> float:
+            return self.run(twin(LORENZ, 10, cycles=800), AUTO, seed).summary["analysis_rmse"]
+
+        def river(seed: int) -> float:
+            keys = RIVERS["exact rain"] | {"time.start": "2015-01-01"}
+            return self.river(seed, keys).summary["assimilated"]["forecast_rmse"]
+
+        return faults.ablations(self.study, self.seeds, {"lorenz96": lorenz96, "river": river})
+
+    def hymod(self) -> Tables:
+        given = {"time.start": "2014-10-01", "time.end": "2015-04-01"} if self.study.quick else {}
 
         def trial(job: tuple[int, Tables]) -> list[float]:
-            result = self.run(ROOT / "drivers" / "hymod_catchment.toml", AUTO, job[0], **given | job[1])
+            result = self.river(job[0], given | job[1])
             used = np.flatnonzero(result["observations/fate"] == 0)
             scored, values = used[-(90 if self.study.quick else 731) :], result["observations/value"]
             forecasts = result["observations/forecast_mean"][scored], values[used[-len(scored) - 1 : -1]]
@@ -262,7 +302,7 @@ class Trials:
             return self.tuned(tables, {"name": name}, {"half_width": 8.0}, lambda result: errors(result)[1])
 
         figures = {}
-        for method in (*self.study.map(search, ("ensrf", "quantile")), AUTO):
+        for method in (*self.study.map(search, () if self.study.arguments.alone else ("ensrf", "quantile")), AUTO):
             runs = self.study.map(lambda job: errors(self.run(tables, *job)), [(method, seed) for seed in self.seeds])
             figures[method["name"]] = dict(
                 zip(("scarce", "all"), np.median(runs, axis=0), strict=True), settings=method
@@ -294,16 +334,18 @@ def in_band(result: Any, rows: np.ndarray) -> np.ndarray:
 def add_arguments(parser: Any) -> None:
     parser.add_argument("--cases", nargs="+", choices=CASES, help="run only these")
     parser.add_argument("--seeds", type=int, help="how many seeds, in place of 5")
+    parser.add_argument("--alone", action="store_true", help="leave out the tuned filters")
 
 
 def main() -> None:
     study = Study(__doc__, add_arguments)
-    cases = study.arguments.cases or (("n10", "plume", "hidden", "flume", "hymod", "tracer") if study.quick else CASES)
+    cases = study.arguments.cases or (("n10", "plume", "hidden", "flume", "hymod", "faults") if study.quick else CASES)
     trials, twins = Trials(study), [name for name in TWINS if name in cases]
-    results = {"twins": trials.twins(twins)} if twins else {}
-    for name in ("hidden", "tracer", "hymod", *GAUGES):
+    results = {"twins": (trials.alone if study.arguments.alone else trials.twins)(twins)} if twins else {}
+    for name in ("hidden", "tracer", "hymod", *GAUGES, "ablations"):
         if name in cases:
             results[name] = trials.dam_break(name) if name in GAUGES else getattr(trials, name)()
+    results |= {name: run(study, trials.seeds) for name, run in faults.STUDIES.items() if name in cases}
     study.save(results)
 
 

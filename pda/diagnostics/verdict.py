@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from pda.abilities import Abilities
-from pda.diagnostics import coverage, skill
+from pda.diagnostics import coverage, skill, suspects
 from pda.diagnostics.coverage import Coverage
 from pda.diagnostics.lead_verdict import Hindcasts, judge_lead, spread_at_leads
 from pda.diagnostics.skill import Skill
@@ -71,6 +71,7 @@ def judge(evidence: Evidence, hindcasts: Hindcasts | None = None) -> dict[str, A
     if leads := evidence.summary.get("leads"):
         verdict["leads"] = [judge_lead(each, hindcasts, not _saw_its_readings(evidence)) for each in leads]
         verdict |= spread_at_leads(verdict, _is_corrected(evidence))
+    verdict["suspect_stations"] = suspects.suspect_stations(evidence.summary)
     verdict["advice"] = [{"topic": topic, "message": message} for topic, message in _advice(evidence, verdict)]
     return verdict
 
@@ -242,6 +243,7 @@ def _advice(evidence: Evidence, verdict: dict[str, Any]) -> Iterator[tuple[str, 
     summary = evidence.summary
     if evidence.abilities.open_loop:
         return
+    yield from suspects.advice(summary)
     tunes_itself, is_lost = evidence.abilities.tunes_itself, _is_lost(evidence, verdict)
     more_spread = (
         "more members or model noise"

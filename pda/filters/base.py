@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Protocol
 import numpy as np
 
 from pda.abilities import Abilities
-from pda.numerics.arrays import Floats, Ints
+from pda.numerics.arrays import Bools, Floats, Ints
 from pda.observations.batch import Batch
 from pda.parallel.ensemble import Ensemble
 from pda.parallel.streams import Streams
@@ -161,6 +161,10 @@ class Filter(Settings):
     def reading_errors(self, batch: Batch, step: Step) -> Floats:
         """The standard deviations that scores and bands take for these readings: learnt ones, if it learns them."""
         return batch.errors.std
+
+    def suspects(self, batch: Batch, step: Step) -> Bools:
+        """Which of these readings are of stations that it has stopped believing."""
+        return np.zeros(len(batch), dtype=bool)
 
     def learnt(self, memory: Mapping[str, Floats]) -> dict[str, Any]:
         """What it has chosen for itself so far, as plain JSON values, for summary.json and the report."""

@@ -6,6 +6,7 @@ from enum import IntEnum
 
 import numpy as np
 
+from pda.diagnostics import suspects
 from pda.numerics.arrays import Floats
 from pda.report.markup import counted, number
 from pda.report.run import USED_FATE, Run
@@ -31,7 +32,7 @@ class Finding:
 def findings(run: Run) -> list[Finding]:
     """The worst first."""
     checks = [_progress, _spread, _chi_square, _weights, _drift, _persistence]
-    checks += [_stability, _readings, _failures, _warnings]
+    checks += [_stability, _readings, _suspects, _failures, _warnings]
     return sorted((finding for check in checks for finding in check(run)), key=lambda finding: -finding.level)
 
 
@@ -225,6 +226,17 @@ def _failures(run: Run) -> Iterator[Finding]:
     cause = "".join(first["cause"].strip().rpartition("\n")[2][:300] for first in summary["failures"][:1])
     text = f"{counted(failed, 'forecast')} ({share:.1%}) failed, and other members took their place. The first: {cause}"
     yield Finding(_grade(share, 0, 0.05), "Failed members", text)
+
+
+def _suspects(run: Run) -> Iterator[Finding]:
+    for text in suspects.told(run.summary, True, run.when):
+        yield Finding(Level.BAD, "Suspect stations", text)
+    for text in suspects.told(run.summary, False, run.when):
+        yield Finding(Level.INFO, "Recovered stations", text)
+    if lone := (run.summary.get("learnt") or {}).get("lone_stations"):
+        names = ", ".join(lone[:5]) + " and others" * (len(lone) > 5)
+        text = f"Too few stations read the same variable to check {names}. An offset or a drift there cannot be told"
+        yield Finding(Level.INFO, "Lone stations", f"{text} from an error of the model, and is believed.")
 
 
 def _warnings(run: Run) -> Iterator[Finding]:

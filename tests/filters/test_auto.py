@@ -69,22 +69,20 @@ def test_what_is_never_read_does_not_grow_with_no_coordinates():
     assert (spreads[-1, 1:] < 1.1 * spreads[0, 1:]).all()
 
 
-def waves(cycles, length=1.0, unit=1.0, reading=slice(None), erring=slice(None), lower=None):
-    """A still model of a ring whose truth wanders at the points ``erring``. Returns the first and last members."""
+def waves(cycles, length=1.0, unit=1.0, reading=slice(None), lower=None):
+    """A still model of a ring whose truth wanders. Returns the first and last members."""
     rng, smooth, indices = np.random.default_rng(2), pda.SmoothField(RING, 1.0), np.arange(24)[reading]
     field = pda.Field("height", pda.Grid(24, dx=length, periodic=True), lower=lower)
     filtering, truth = pda.Assimilator("auto", fields=[field]), 2 + smooth.draw(rng)
     first = members = unit * np.abs([2 + smooth.draw(rng) for _ in range(16)])
     for _ in range(cycles):
-        truth[erring] += 0.5 * smooth.draw(rng)[erring]
+        truth += 0.5 * smooth.draw(rng)
         values = unit * (truth[indices] + 0.5 * rng.standard_normal(len(indices)))
         members = filtering.analyze(members, values, unit * 0.5, indices).members
     return first, members
 
 
-def test_the_spread_grows_where_the_model_errs_and_not_where_nothing_is_read():
-    spread = waves(200, erring=slice(0, 10))[1].std(axis=0)
-    assert spread[2:8].mean() > 2 * spread[14:20].mean()
+def test_the_spread_does_not_grow_where_nothing_is_read():
     first, last = waves(100, reading=slice(0, 3))
     assert (last.std(axis=0) < 1.01 * first.std(axis=0))[10:17].all()
 

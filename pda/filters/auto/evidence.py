@@ -1,50 +1,45 @@
-"""What the innovations say of the forecast's variance and of the readings' errors.
+"""Each innovation beside what the other readings predict of it.
 
-With whitened innovations d, and S = I + T ∘ YᵀY for a taper T, the slopes of log N(d; 0, S) are sums over readings:
+With whitened innovations d, and their covariance S = I + T ∘ YᵀY for a taper T, reading k given the others has::
 
-    by log P:  ½ Σ uₖ (dₖ − uₖ) − (1 − wₖ),        by log R:  ½ Σ uₖ² − wₖ,        u = S⁻¹d,  w = diag S⁻¹.
+    the residual  eₖ = (S⁻¹d)ₖ / wₖ,    of variance  1 / wₖ,    where  wₖ = (S⁻¹)ₖₖ.
 
-uₖ / √wₖ is reading k's innovation in standard deviations when it is predicted from all the others. S is taken for
-runs of neighbouring readings, so the work grows as their number.
+S is taken for runs of neighbouring readings, so the work grows as their number.
 """
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from pda.filters.auto.frame import HEIGHT, SHARES
-from pda.numerics.arrays import Floats, Ints
+from pda.numerics.arrays import Bools, Floats, Ints
 from pda.numerics.compiled import njit
 from pda.parallel.matrix import MemberMatrix, variance_weights
 
-_RUN = 48  # readings that are judged together
-_MOST_SURPRISE = 3.5  # standard deviations; a larger innovation teaches no more than this one
-_FAINT = 1e-6  # a share of white noise in P, so that an ensemble with no spread still gives evidence
+_RUN = 48  # readings that are judged together: a bound on the cost
 
 
-@dataclass(frozen=True, eq=False)
-class Evidence:
-    """For each reading: its ``surprise`` u/√w; ``share`` w, the part of its variance that is its own error; twice
-    its term in the ``slope`` by log P; and half that term's variance, its ``information``.
+class Evidence(NamedTuple):
+    """For each reading: its ``residual`` z = e √w, standard normal if the model holds; ``share`` w, the part of the
+    residual's variance that is the reading's own error; and ``explained`` (d − e) √w, what the others predicted.
     """
 
-    surprise: Floats
+    residual: Floats
     share: Floats
-    slope: Floats
-    information: Floats
+    explained: Floats
 
-    @classmethod
-    def of(cls, misfits: MemberMatrix, weights: Floats, points: Floats, widths: Floats, heard: Floats) -> "Evidence":
-        """``widths`` are the taper's, in the frame. Readings for which ``heard`` is 0 are left out. Collective."""
-        variances, order = variance_weights(weights), _by_neighbours(points, widths)
-        if order is not None:
-            misfits, points, heard = misfits.alongside(misfits.local[:, order]), points[order], heard[order]
-        found = misfits.collect(
-            lambda block, cut: _judge(block, weights, variances, points[cut], widths, heard[cut], misfits.width), 4
-        )
-        if order is not None:
-            found[:, order] = found.copy()
-        return cls(*found)
+
+def cross_validate(misfits: MemberMatrix, weights: Floats, points: Floats, widths: Floats, trusted: Bools) -> Evidence:
+    """Collective. Every reading is predicted from the ``trusted`` others. ``widths`` are the taper's, in the frame."""
+    variances, order = variance_weights(weights), _by_neighbours(points, widths)
+    if order is not None:
+        misfits, points, trusted = misfits.alongside(misfits.local[:, order]), points[order], trusted[order]
+    found = misfits.collect(
+        lambda block, cut: _in_runs(block, weights, variances, points[cut], widths, trusted[cut], misfits.width), 3
+    )
+    if order is not None:
+        found[:, order] = found.copy()
+    return Evidence(*found)
 
 
 def _by_neighbours(points: Floats, widths: Floats) -> Ints | None:
@@ -67,54 +62,63 @@ def _interleaved(cells: Ints) -> Ints:
 
 
 @njit(cache=True, error_model="numpy")
-def _judge(
-    block: Floats, weights: Floats, variances: Floats, points: Floats, widths: Floats, heard: Floats, total: int
+def _in_runs(
+    block: Floats, weights: Floats, variances: Floats, points: Floats, widths: Floats, trusted: Bools, total: int
 ) -> Floats:
     size, count = block.shape
-    found, runs = np.zeros((4, count)), -(-count // _RUN)
-    untapered = min(size / (4.0 * min(total, _RUN)), 1.0)
+    found, runs = np.zeros((3, count)), -(-count // _RUN)
     for run in range(runs):
         first, last = run * count // runs, (run + 1) * count // runs
-        innovations, anomalies = np.empty(last - first), np.empty((last - first, size))
+        length = last - first
+        system, anomalies = np.empty((length, length + 1)), np.empty((length, size))
         for k in range(first, last):
             shift = 0.0
             for i in range(size):
                 shift += weights[i] * (block[i, k] - block[0, k])
             for i in range(size):
-                anomalies[k - first, i] = heard[k] * np.sqrt(variances[i]) * (block[i, k] - block[0, k] - shift)
-            innovations[k - first] = -heard[k] * (block[0, k] + shift)
-        inverse = np.linalg.inv(_tapered(np.dot(anomalies, anomalies.T), points[first:last], widths, untapered))
-        solved = np.dot(inverse, innovations)
-        for k in range(last - first):
-            share = inverse[k, k]
-            surprise = solved[k] / np.sqrt(share)
-            kept = min(_MOST_SURPRISE / abs(surprise), 1.0) if surprise else 1.0
-            slope = kept**2 * solved[k] * (innovations[k] - solved[k]) - (1 - share)
-            slope += _FAINT * share * ((kept * surprise) ** 2 - 1)
-            information = (1 - share + _FAINT * share) ** 2
-            for j in range(last - first):
-                information += inverse[k, j] ** 2 if j != k else 0.0
-            found[0, first + k], found[1, first + k] = kept * surprise, heard[first + k] * share
-            found[2, first + k], found[3, first + k] = heard[first + k] * slope, heard[first + k] * information
+                anomalies[k - first, i] = np.sqrt(variances[i]) * (block[i, k] - block[0, k] - shift)
+            system[k - first, length] = found[2, k] = -(block[0, k] + shift)
+        _fill(system, np.dot(anomalies, anomalies.T), points[first:last], widths, size / (4 * min(total, _RUN)))
+        for k in range(length):
+            if trusted[first + k]:
+                _sweep(system, k)
+        for k in range(length):
+            share = min(abs(system[k, k]) if trusted[first + k] else 1 / max(system[k, k], 1.0), 1.0)
+            residual = system[k, length] / share if trusted[first + k] else system[k, length]
+            found[0, first + k], found[1, first + k] = residual * np.sqrt(share), share
+            found[2, first + k] = (found[2, first + k] - residual) * np.sqrt(share)
     return found
 
 
 @njit(error_model="numpy")
-def _tapered(covariance: Floats, points: Floats, widths: Floats, untapered: float) -> Floats:
-    """I + T ∘ covariance. T is Gaussian in distance; where a place is lacking, it grows with the correlation."""
-    count, placed = len(covariance), not np.isnan(points[:, 0]).any()
-    levelled = not np.isnan(points[:, HEIGHT]).any()
-    for k in range(count):
+def _sweep(system: Floats, pivot: int) -> None:
+    """Goodnight's sweep of [S | d]. Swept rows hold −S⁻¹ and S⁻¹d; the others, what conditioning on those leaves."""
+    inverse = 1 / system[pivot, pivot]
+    row = system[pivot] * inverse
+    for k in range(len(system)):
+        target, factor = system[k], system[k, pivot]
+        for j in range(len(row)):
+            target[j] -= factor * row[j]
+        target[pivot] = factor * inverse
+    for j in range(len(row)):
+        system[pivot, j] = row[j]
+    system[pivot, pivot] = -inverse
+
+
+@njit(error_model="numpy")
+def _fill(system: Floats, covariance: Floats, points: Floats, widths: Floats, untapered: float) -> None:
+    """S. The taper is Gaussian in distance; where a place is lacking, it grows with the correlation."""
+    placed, levelled = not np.isnan(points[:, 0]).any(), not np.isnan(points[:, HEIGHT]).any()
+    for k in range(len(covariance)):
+        system[k, k] = 1 + (1 + 1e-10) * covariance[k, k]  # positive definite through rounding too
         for j in range(k):
+            taper = 0.0
             if placed:
                 square = ((points[k, HEIGHT] - points[j, HEIGHT]) / widths[1]) ** 2 if levelled else 0.0
                 for axis in range(4):
                     square += ((points[k, axis] - points[j, axis]) / widths[0]) ** 2
-                covariance[k, j] *= np.exp(-5 / 3 * square) if square < 25 else 0.0
+                taper = np.exp(-5 / 3 * square) if square < 25 else 0.0
             elif covariance[k, j]:
                 square = covariance[k, j] / covariance[k, k] * covariance[k, j] / covariance[j, j]
-                covariance[k, j] *= untapered + (1 - untapered) * square
-            covariance[j, k] = covariance[k, j]
-    for k in range(count):
-        covariance[k, k] += 1 + 1e-10 * covariance[k, k]
-    return covariance
+                taper = square + min(untapered, 1.0) * (1 - square)
+            system[k, j] = system[j, k] = taper * covariance[k, j]

@@ -12,7 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from pda.filters.auto.frame import FLAT, SHARES, Frame
+from pda.filters.auto import constants
+from pda.filters.auto.frame import FLAT, HEIGHT, SHARES, Frame
 from pda.numerics.arrays import Bools, Floats, Ints
 from pda.numerics.compiled import njit
 from pda.observations.batch import Batch
@@ -22,6 +23,8 @@ Memory = dict[str, Floats]
 MOST_SITES = 2**16  # later ones are not remembered
 UNNAMED = "reading"  # the kind of readings that name no variable
 _KEYS, _PLACES = "auto/sites/keys", "auto/sites/places"
+_NAME, _STATIONS, _WITNESSES = "auto/station/", "auto/sites/stations", "auto/sites/witnesses"
+_MOST_NAMED = 500  # sites whose names are kept for the report, beside any that are suspected
 SPACING = "auto/sites/spacing"  # the usual horizontal distance from a site to the next, in the frame; 0 if none
 _NO_KEYS = np.empty((2, 0))
 _CELLS = {0: (1, 1, 1), 1: (512, 1, 32), 2: (48, 48, 32)}
@@ -31,7 +34,7 @@ _MIXER = np.uint64(0x9E3779B97F4A7C15)
 @dataclass(frozen=True, eq=False)
 class Sites:
     """For each reading of a batch: its ``points`` in the frame, its kind as a position in ``kind_names``, its site's
-    key, and whether it is ``named`` by a station.
+    key, whether it is ``named`` by a station, and ``labels``: numbers for its kind and its station, and its index.
     """
 
     points: Floats
@@ -39,6 +42,7 @@ class Sites:
     kind_names: tuple[str, ...]
     keys: Floats
     named: Bools
+    labels: Floats
     any_placed: bool
 
     @classmethod
@@ -62,8 +66,9 @@ class Sites:
         named = stations >= 0
         where[named] = 0 if batch.heights is None else batch.heights[named, None]
         where = np.ascontiguousarray(np.nan_to_num(where, nan=-1) + 0.0).view(np.uint64)
-        keys = _hashed(_name_codes(kind_names)[kinds], _name_codes(names)[stations], *where.T)
-        sites = cls(points, kinds, kind_names, keys, named, not unplaced.all())
+        words = _name_codes(kind_names)[kinds], _name_codes(names)[stations]
+        labels = np.column_stack([*map(_hashed, words), np.arange(count) if readings is None else readings.index])
+        sites = cls(points, kinds, kind_names, _hashed(*words, *where.T), named, labels, not unplaced.all())
         batch.cache[cls] = (batch.positions, signature, frame, sites)
         return sites
 
@@ -71,18 +76,67 @@ class Sites:
         """Each reading's row in the tables of sites; -1 if it has none."""
         return _look_up(memory.get(_KEYS, _NO_KEYS), self.keys)
 
-    def enrol(self, memory: Memory) -> tuple[Ints, int]:
-        """``rows``, after new sites have been given theirs; and the first new row."""
+    def enrol(self, batch: Batch, memory: Memory) -> Ints:
+        """``rows``, after new sites have been given theirs."""
         rows, known = self.rows(memory), memory.get(_KEYS, _NO_KEYS)
-        count = known.shape[1]
-        if rows.min() >= 0 or count >= MOST_SITES:
-            return rows, count
-        keys, firsts = (each[: MOST_SITES - count] for each in np.unique(self.keys[rows < 0], return_index=True))
-        known = np.hstack([known, [keys, count + np.arange(len(keys))]])
-        memory[_KEYS] = known.take(np.argsort(known[0]), axis=1)
-        memory[_PLACES] = np.vstack([memory.get(_PLACES, np.empty((0, 4))), self.points[rows < 0][firsts, FLAT]])
-        memory[SPACING] = np.array([_spacing(memory[_PLACES])])
-        return self.rows(memory), count
+        if rows.min() < 0 and (count := known.shape[1]) < MOST_SITES:
+            keys, firsts = (each[: MOST_SITES - count] for each in np.unique(self.keys[rows < 0], return_index=True))
+            known = np.hstack([known, [keys, count + np.arange(len(keys))]])
+            memory[_KEYS] = known.take(np.argsort(known[0]), axis=1)
+            memory[_PLACES] = np.vstack([memory.get(_PLACES, np.empty((0, 4))), self.points[rows < 0][firsts, FLAT]])
+            memory[SPACING], rows = np.array([_spacing(memory[_PLACES])]), self.rows(memory)
+        stations = table(memory, _STATIONS, 4)
+        if len(new := np.flatnonzero(self.named & (rows >= 0) & (stations[rows, 0] == 0))):
+            stations[rows[new]] = np.column_stack([self.labels[new], np.nan_to_num(self.points[new, HEIGHT])])
+            memory.pop(_WITNESSES, None)
+            self.name(batch, rows, new[rows[new] < _MOST_NAMED], memory)
+        return rows
+
+    def name(self, batch: Batch, rows: Ints, chosen: Ints, memory: Memory) -> None:
+        """Keep the names of these readings' stations, for ``station_names``."""
+        if (readings := batch.readings) is None:
+            return
+        for k in chosen.tolist():
+            key = f"{_NAME}{self.kind_names[self.kinds[k]]}\t{readings.stations[readings.station[k]]}"
+            memory[key] = np.union1d(memory.get(key, np.empty(0)), rows[k : k + 1])
+
+
+def station_names(memory: Mapping[str, Floats]) -> dict[tuple[str, ...], Ints]:
+    """The rows of each kind and station whose name is kept."""
+    keys = sorted(key for key in memory if key.startswith(_NAME))
+    return {tuple(key.removeprefix(_NAME).split("\t", 1)): memory[key].astype(int) for key in keys}
+
+
+def witnesses(memory: Memory) -> Ints:
+    """For each site, the rows of the nearest of its kind at other stations, or -1. A like height comes first.
+
+    Stations with no place are as near as the indices that they read.
+    """
+    if _WITNESSES not in memory:
+        from scipy.spatial import KDTree
+
+        stations, count = memory[_STATIONS], constants.WITNESSES
+        found = memory[_WITNESSES] = np.zeros((len(stations), count))
+        for kind in np.unique(stations[stations[:, 0] > 0, 0]):
+            if len(own := np.flatnonzero(stations[:, 0] == kind)) > 1:
+                places = np.nan_to_num(memory[_PLACES][own]), 10 * stations[own, 3]
+                points = np.column_stack([*places, np.isnan(memory[_PLACES][own, 0]) * stations[own, 2]])
+                near = own[KDTree(points).query(points, min(3 * count, len(own)))[1]]
+                near[stations[near, 1] == stations[own, 1, None]] = -1
+                near = np.take_along_axis(near, np.argsort(near < 0, axis=1, kind="stable"), axis=1)[:, :count]
+                found[own, : near.shape[1]] = near + 1
+    return table(memory, _WITNESSES, memory[_WITNESSES].shape[1]).astype(np.int64) - 1
+
+
+def lone_sites(memory: Mapping[str, Floats]) -> set[int]:
+    """The rows that have too few witnesses to be outvoted."""
+    return set(np.flatnonzero(np.count_nonzero(memory.get(_WITNESSES, _NO_KEYS.T), axis=1) < 2).tolist())
+
+
+@njit(cache=True)
+def follow(count: float, longest: float) -> float:
+    """The weight of the latest term in a running mean that soon forgets its start, and in the end ``longest`` terms."""
+    return 1 / min((count + 2) / 3, longest)
 
 
 def table(memory: Memory, name: str, width: int) -> Floats:

@@ -7,42 +7,49 @@ from typing import Any
 import numpy as np
 
 from pda.errors import InputError
-from pda.filters.auto import errors, lasting, need, noise, widths
+from pda.filters.auto import constants, faults, likelihood, model_error, widths
 from pda.filters.auto.bounds import keep_inside
-from pda.filters.auto.evidence import Evidence
+from pda.filters.auto.evidence import cross_validate
 from pda.filters.auto.frame import Frame
-from pda.filters.auto.parameters import restrain
-from pda.filters.auto.sites import Sites
+from pda.filters.auto.parameters import forget, restrain
+from pda.filters.auto.released import upgraded
+from pda.filters.auto.sites import Sites, lone_sites, station_names
 from pda.filters.auto.values import Groups
-from pda.filters.auto.widening import noise_level, relaxation, widening
 from pda.filters.base import Problem, Step
 from pda.filters.inflation import Reach
 from pda.filters.localization import Localization
-from pda.numerics.arrays import Floats
+from pda.numerics.arrays import Bools, Floats, Ints
+from pda.numerics.compiled import njit
+from pda.numerics.moments import mean_and_spread
 from pda.observations.batch import Batch
 from pda.observations.covariance import Diagonal
 from pda.parallel.ensemble import Ensemble
-from pda.parallel.matrix import Columns, MemberMatrix
+from pda.parallel.matrix import Columns, MemberMatrix, variance_weights
 
 PARTS = ("localization", "spread", "errors")
-_COUNT, _USED = "auto/analyses", "auto/widths/used"
+_COUNT, _USED, _INFLATION = "auto/analyses", "auto/widths/used", "auto/inflation"
+_LEFT_OUT = 1e6  # times its innovation: an error that leaves a reading no weight
 
 
 class Tuning:
     """Collective: judges the forecast by the readings, and learns those of the PARTS that are asked for.
 
     The analyses should use its ``batches``, which have the learnt errors, and its ``localization``, which is None if
-    that is not learnt or no reading has a place. ``widen`` follows them. ``misfits`` are the first batch's.
+    that is not learnt or no reading has a place. ``finish`` follows them. ``misfits`` are the first batch's.
     """
 
     def __init__(self, ensemble: Ensemble, batches: Sequence[Batch], step: Step, parts: Sequence[str] = PARTS) -> None:
-        self._ensemble, self._step, self._parts, self._stuck = ensemble, step, parts, True
-        self._taken = 0.0  # the share of the predicted readings' variance that the analysis will take
+        self._ensemble, self._step, self._parts = ensemble, step, parts
+        if (memory := upgraded(step.memory)) is not step.memory:
+            step.memory.clear()
+            step.memory.update(memory)
         self._frame, self._count = Frame.of(ensemble), int(step.memory.get(_COUNT, [0])[0])
         step.memory[_COUNT] = np.array([self._count + 1.0])
+        model_error.tick(step)
         if "spread" in parts:
             self._mean, self._spread = ensemble.mean_and_spread()
-            noise.learn_variability(ensemble, self._mean, self._spread, step.memory)
+            model_error.follow_state(ensemble, self._mean, self._spread, step.memory)
+            self._update_lasting = model_error.regression(ensemble, self._mean, self._spread)
         self.sites = [Sites.of(batch, self._frame) for batch in batches]
         first, self.misfits = self._judge(batches[0], self.sites[0])
         self.batches = [first, *(self._judge(*pair)[0] for pair in zip(batches[1:], self.sites[1:], strict=True))]
@@ -50,62 +57,99 @@ class Tuning:
         if "localization" in parts and any(sites.any_placed for sites in self.sites):
             self._localize()
 
-    def widen(self, reach: Reach | None, related: Floats | None = None) -> None:
-        """Collective: meet the need for spread within the readings' ``reach``, and the fields' bounds.
+    def _judge(self, batch: Batch, sites: Sites) -> tuple[Batch, MemberMatrix]:
+        """Learn from a batch. Returns it with the errors that were learnt before it, and its misfits by those."""
+        ensemble, step, memory, weights = self._ensemble, self._step, self._step.memory, self._ensemble.weights
+        rows, predicted, learns_errors = sites.enrol(batch, memory), batch.predict(ensemble), "errors" in self._parts
+        mean, spread = predicted.moments(weights)
+        trusted = measured = np.ones(len(batch), bool) if batch.readings is None else batch.readings.censored == 0
+        factors = likelihood.error_factors(sites, rows, memory) ** measured
+        std, trust = batch.errors.std * factors, measured.astype(float)
+        expected, misfits = np.hypot(std, spread), predicted.alongside((predicted.local - batch.values) / std)
+        sizes = np.abs(batch.values - mean) / expected
+        if learns_errors:
+            step.notes["error_factor"] = float(factors @ factors / len(factors)) ** 0.5
+            trusted, tolerances = faults.screen(sizes, measured, sites, rows, memory)
+            surprising = sizes > constants.OUTLIER * tolerances
+            trusted &= ~surprising
+        widths.learn_widths(ensemble, misfits, sites, self._count, memory, step.streams)
+        evidence = cross_validate(misfits, weights, sites.points, widths.correlation_widths(memory), trusted)
+        if sites.any_placed:
+            widths.choose_widths(evidence.share, ensemble.effective_size, self._count, memory)
+        if learns_errors:
+            residuals = np.where(measured, evidence.residual / tolerances, np.nan)
+            if_stuck = (np.log(expected / batch.errors.std) + sizes**2 / 2) * self._inside(batch, sites)
+            judged = np.array([residuals, evidence.share, batch.values, if_stuck])
+            time = step.end if step.end != step.start or not self._count else float(self._count)
+            variances, sound = faults.monitor(
+                judged, surprising & (abs(residuals) > constants.OUTLIER), sites, rows, time, memory
+            )
+            if (left_out := variances == np.inf).any():
+                sites.name(batch, rows, faults.suspected(rows, memory).nonzero()[0], memory)
+            wanted = np.where(left_out, _LEFT_OUT * expected * (1 + sizes), std * np.sqrt(variances))
+            std, misfits, trust = wanted, misfits.alongside(misfits.local * (std / wanted)), trust * sound
+        if "spread" in self._parts:
+            model_error.follow_readings(ensemble, batch, trust > 0, memory)
+        is_run = step.start != step.end  # else the user makes the forecasts, which a drift would not reach
+        lasts = is_run and ensemble.size * ensemble.layout.whole_size <= model_error.MOST_LASTING
+        free = ["spread" in self._parts, "spread" in self._parts and lasts, learns_errors]
+        intervals = model_error.intervals(rows, sites.named, self._count > 0, memory)
+        readings = np.array([batch.values, mean, batch.errors.std, expected, intervals])
+        likelihood.learn(evidence, trust, readings, sites, rows, free, memory)
+        return replace(batch, errors=Diagonal(std)), misfits
 
-        ``related`` (n,) says, from 0 to 1, how far to trust that a value's loss of variance is no sampling error.
+    def _inside(self, batch: Batch, sites: Sites) -> Bools:
+        """Which readings lie off their variable's bounds. A dry gauge repeats its value, and is not stuck."""
+        lower, upper = Groups.of(self._ensemble).bounds_of(sites.kind_names, self._step.model.derived)[sites.kinds].T
+        return (lower < batch.values) & (batch.values < upper)
+
+    def finish(self, reach: Reach | None, related: Floats | None = None) -> None:
+        """Collective: give back the sampling error, keep the bounds, and size the next forecast's model error.
+
+        ``related`` (n,) is each value's usual squared correlation with the reading that is nearest to it.
         """
         if "spread" not in self._parts:
             return
-        ensemble, step, groups = self._ensemble, self._step, Groups.of(self._ensemble)
-        widen = widening(ensemble, self._spread, reach, related, self._taken, self._stuck, step.memory, step.streams)
+        ensemble, step, memory, groups = self._ensemble, self._step, self._step.memory, Groups.of(self._ensemble)
+        weights, variances = ensemble.weights, variance_weights(ensemble.weights)
+        inflation = constants.SAMPLING / ensemble.effective_size * (self._count > 0)
+        self._update_lasting()
+        kinds = likelihood.kinds_of(memory)
+        draw, renewed = model_error.noise(ensemble, step, "parameters"), _renewed(kinds)
+        found = np.zeros((2, ensemble.width))  # the share of each variance that was taken, and the strongest taper
 
         def finish(block: Floats, columns: Columns) -> Floats:
-            own, mean = groups.of_value[columns], self._mean[columns]
+            own, mean, spread = groups.of_value[columns], self._mean[columns], self._spread[columns]
             if groups.estimated.any() and len(held := np.flatnonzero(groups.estimated[own] & (own >= 0))):
-                restrain(block, held, ensemble.weights, mean[held], self._spread[columns][held])
-            widen(block, columns)
+                restrain(block, held, weights, mean[held], spread[held])
+                if renewed:
+                    start, first = memory[model_error.GROUPS][own[held]][:, [model_error.START, model_error.FIRST]].T
+                    start = np.where(own[held] < len(groups.gridded), weights @ block[:, held], start)
+                    forget(block, held, draw(columns)[:, held], renewed, start, first)
+            moments = mean_and_spread(block, weights, variances)
+            found[0, columns] = _inflate(block, moments, spread, inflation, own, groups.present)
             if groups.is_bounded:
-                keep_inside(block, ensemble.weights, mean, own, groups.bounds)
+                keep_inside(block, weights, mean, own, groups.bounds)
+            found[1, columns] = reach(columns) if reach else 1
             return block
 
         ensemble.map_places(finish)
-        whole = need.whole_need(step.memory)
-        step.notes.update(relaxation=float(relaxation(whole)), noise_level=float(noise_level(whole)))
-
-    def _judge(self, batch: Batch, sites: Sites) -> tuple[Batch, MemberMatrix]:
-        """Learn from a batch. Returns it with the errors that were learnt before it, and its misfits by those."""
-        ensemble, step, memory = self._ensemble, self._step, self._step.memory
-        rows, first_new = sites.enrol(memory)
-        std, predicted = batch.errors.std, batch.predict(ensemble)
-        mean, spread = predicted.moments(ensemble.weights)
-        heard = np.ones(len(batch)) if batch.readings is None else (batch.readings.censored == 0).astype(float)
-        innovations = heard * (batch.values - mean)
-        self._stuck &= not spread.any() and float(np.mean(np.square(innovations / std))) > 2
-        if "errors" in self._parts:
-            if rows.max() >= first_new:
-                errors.name_stations(batch, sites, rows, first_new, memory)
-            factors = errors.error_factors(sites, rows, memory) ** heard
-            step.notes["error_factor"] = float(factors @ factors / len(factors)) ** 0.5
-            expected = np.hypot(std := std * factors, spread)
-            if (wild := errors.wildness(innovations / expected, sites, rows, memory)) is not None:
-                std = np.hypot(std, np.sqrt(wild**2 - 1) * expected)
-                innovations, heard = innovations / wild**2, heard * (wild == 1)
-        misfits = predicted.alongside((predicted.local - batch.values) / std)
-        widths.learn_widths(ensemble, misfits, sites, self._count, memory, step.streams)
-        evidence = Evidence.of(misfits, ensemble.weights, sites.points, widths.correlation_widths(memory), heard)
-        if sites.any_placed:
-            widths.choose_widths(evidence.share + 1 - heard, ensemble.effective_size, self._count, memory)
-        if "errors" in self._parts:
-            room = min(need.MOST - need.whole_need(memory), 1) if sites.any_placed else 1.0
-            errors.learn_errors(evidence, innovations / batch.errors.std, sites, rows, memory, room)
-        if "spread" in self._parts:
-            need.learn_need(evidence, sites.points, self._frame, memory)
-            noise.learn_misses(mean, innovations, sites, memory)
-            self._taken = max(self._taken, float(np.mean(heard - evidence.share)))
-            if (sharper := lasting.sharpening(innovations, spread, std, sites, rows, memory)).max() > 1:
-                std, misfits = std / sharper, misfits.alongside(misfits.local * sharper)
-        return replace(batch, errors=Diagonal(std)), misfits
+        if ensemble.comm.size > 1:
+            found = ensemble.comm.combine(found, np.maximum)
+        pairs = zip(self.batches, self.sites, strict=True)
+        direct = {name for batch, sites in pairs if batch.picks or batch.linearize for name in sites.kind_names}
+        model_error.size(
+            ensemble,
+            self._spread,
+            found[0],
+            found[1],
+            np.ones(ensemble.width) if related is None else related,
+            direct,
+            kinds,
+            memory,
+        )
+        memory[_INFLATION] = np.array([inflation])
+        step.notes.update(relaxation=inflation, noise_level=sum(levels := _noise_levels(kinds)) / len(levels))
 
     def _localize(self) -> None:
         """A batch keeps the search for neighbours at the present widths, not at all that were ever tried."""
@@ -129,23 +173,67 @@ def check(problem: Problem, key: str) -> None:
         )
 
 
+def _renewed(kinds: Mapping[str, Floats]) -> float:
+    """The share of a parameter's prior variance that comes back in an analysis: none if the model has no error."""
+    noises = [pair for kind in kinds.values() for pair in zip(kind, likelihood.resolution(kind), strict=False)]
+    return 2 / constants.MEMORY * max([noise / (noise + scale) for noise, scale in noises if noise], default=0.0)
+
+
+@njit(cache=True, error_model="numpy")
+def _inflate(block: Floats, moments: Floats, earlier: Floats, share: float, groups: Ints, present: int) -> Floats:
+    """Multiply each variance by 1 + share × the part of it that the analysis took, and return those parts."""
+    mean, spread = moments
+    growth, taken = np.zeros(len(mean)), np.zeros(len(mean))
+    for j in range(len(mean)):
+        if 0 <= groups[j] < present and 0 < spread[j] < (1 - 1e-12) * earlier[j]:
+            taken[j] = 1 - (spread[j] / earlier[j]) ** 2
+            growth[j] = np.sqrt(1 + min(share, 1.0) * taken[j]) - 1
+    for row in block:
+        for j in range(len(mean)):
+            row[j] += growth[j] * (row[j] - mean[j])
+    return taken
+
+
 def reading_errors(batch: Batch, memory: Mapping[str, Floats]) -> Floats:
     """The stated errors times the learnt factors. It changes no memory, so withheld readings may be among them."""
     sites = Sites.of(batch, None)
-    return batch.errors.std * errors.error_factors(sites, sites.rows(memory), memory)
+    return batch.errors.std * likelihood.error_factors(sites, sites.rows(memory), upgraded(memory))
+
+
+def suspected(batch: Batch, memory: Mapping[str, Floats]) -> Bools:
+    """Which readings are of gauges that are left out now."""
+    return faults.suspected(Sites.of(batch, None).rows(memory), memory)
+
+
+def _noise_levels(kinds: Mapping[str, Floats], which: slice = slice(2)) -> list[float]:
+    """For each kind, the model's error in one interval over the size of the innovations."""
+    return [float(kind[which].sum() / (kind[likelihood.EXPECTED] or 1)) ** 0.5 for kind in kinds.values()] or [0.0]
 
 
 def learnt(memory: Mapping[str, Floats], parts: Sequence[str] = PARTS) -> dict[str, Any]:
     """What ``Filter.learnt`` gives."""
     found: dict[str, Any] = {}
-    if _COUNT not in memory:
+    if _COUNT not in (memory := upgraded(memory)):
         return found
+    kinds = likelihood.kinds_of(memory)
     if "localization" in parts:
         found["half_width"], found["vertical"] = (float(width) or None for width in memory.get(_USED, (0, 0)))
     if "spread" in parts:
-        for prefix, level in (("", need.whole_need(memory)), ("greatest_", need.greatest_need(memory))):
-            found[f"{prefix}relaxation"], found[f"{prefix}noise_level"] = (
-                float(relaxation(level)),
-                float(noise_level(level)),
-            )
-    return found | errors.learnt_errors(memory) if "errors" in parts else found
+        found["relaxation"] = found["greatest_relaxation"] = float(memory.get(_INFLATION, [0])[0])
+        levels = _noise_levels(kinds)
+        found["noise_level"], found["greatest_noise_level"] = float(np.mean(levels)), max(levels)
+        found["lasting_noise_level"] = float(np.mean(_noise_levels(kinds, slice(1, 2))))
+    if "errors" in parts:
+        names = station_names(memory)
+        logs: dict[str, list[float]] = {}
+        for (kind, station), rows in names.items():
+            logs.setdefault(station, []).extend(kinds[kind][likelihood.ERROR] + memory[likelihood.STATIONS][rows, 0])
+        found["error_factors"] = {
+            name: float(np.exp(kind[likelihood.ERROR]) * kind[likelihood.AVERAGE]) ** 0.5
+            for name, kind in kinds.items()
+        }
+        found["station_error_factors"] = {name: float(np.exp(np.mean(own) / 2)) for name, own in logs.items()}
+        found["wild_readings"] = int(memory.get(faults.OUTLIERS, [0])[0])
+        found["suspects"], lone = list(faults.suspects(memory)), lone_sites(memory)
+        found["lone_stations"] = sorted({station for (_, station), rows in names.items() if lone.issuperset(rows)})
+    return found

@@ -3,12 +3,15 @@
 A field with a grid is one group. In a field with none each value is a group, since it may hold unlike things.
 """
 
+from collections.abc import Mapping, Sequence
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from pda.filters.inflation import present_fields
+from pda.numerics.arrays import Floats
 from pda.parallel.ensemble import Ensemble
-from pda.state.fields import Layout
+from pda.state.fields import Field, Layout
 from pda.state.parameters import ParameterField
 
 _SAMPLED = 1024  # values of a field with a grid, whose changes stand for those of all
@@ -23,8 +26,7 @@ class Groups:
     ``unplaced`` all with no grid.
     """
 
-    def __init__(self, layout: Layout, present: int) -> None:
-        now = [field for field in layout if layout.slices[field.name].start < present or present == layout.size]
+    def __init__(self, layout: Layout, now: Sequence[Field], present: int) -> None:
         self.gridded = [field.name for field in now if field.grid is not None]
         self.of_value = np.empty(layout.size, dtype=np.int32)
         self.spans: dict[str, slice] = {}
@@ -35,8 +37,7 @@ class Groups:
             count = size if field.grid is None else 1
             self.of_value[span] = np.arange(first, first + count)
             self.spans[field.name] = slice(first, first + count)
-            pair = -np.inf if field.lower is None else field.lower, np.inf if field.upper is None else field.upper
-            bounds = np.vstack([bounds, np.tile(pair, (count, 1))])
+            bounds = np.vstack([bounds, np.tile(_bounds(field), (count, 1))])
             if field in now:
                 self.present = len(bounds)
                 scattered = (np.arange(_SAMPLED) * 0.6180339887498949 % 1 * size).astype(int)
@@ -51,11 +52,21 @@ class Groups:
         for field in layout:
             loose[layout.slices[field.name]] = field.grid is None
         self.unplaced = np.flatnonzero(loose & layout.active)
-        self.present_values = present
+        self.present_values, self._fields = present, {field.name: field for field in layout}
+
+    def bounds_of(self, names: Sequence[str], derived: Mapping[str, Field]) -> Floats:
+        """(len(names), 2): of these fields or derived fields; none for any other name."""
+        return np.array([_bounds(self._fields.get(name) or derived.get(name)) for name in names])
 
     @classmethod
     def of(cls, ensemble: Ensemble) -> "Groups":
+        """Collective."""
         known, present = _GROUPS.setdefault(ensemble.layout, {}), ensemble.present.indices(ensemble.width)[1]
         if present not in known:
-            known[present] = cls(ensemble.layout, present)
+            known[present] = cls(ensemble.layout, present_fields(ensemble), present)
         return known[present]
+
+
+def _bounds(field: Field | None) -> tuple[float, float]:
+    lower, upper = (field.lower, field.upper) if field else (None, None)
+    return -np.inf if lower is None else lower, np.inf if upper is None else upper

@@ -9,6 +9,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from pda.filters.auto import constants
 from pda.filters.auto.frame import HEIGHT, Frame
 from pda.filters.auto.sites import SPACING, Memory, Sites
 from pda.numerics.arrays import Floats, Ints
@@ -23,8 +24,6 @@ _LADDER = 2.0 ** (np.arange(-62, 7) / _STEPS)  # distances and half-widths in th
 _GOLDEN = 0.6180339887498949  # its multiples fall in step with no schedule of readings
 _PROBES = 24  # readings whose correlations are taken in one analysis
 _MOST_READINGS = 25  # for each member, within one value's taper
-_WIDEST = 3.5  # times the best taper on correlations
-_CROWDED = 0.05  # the information in a taper, for each member, that halves that
 
 
 def learn_widths(
@@ -58,7 +57,7 @@ def choose_widths(shares: Floats, size: float, count: int, memory: Memory) -> No
     widths[:, 0] = np.maximum(widths[:, 0], min(0.7 * memory[SPACING][0], memory[_BEST][0]))
     within = (_tapers(widths[:, 0]) @ pairs * _tapers(widths[:, 1])[:, : pairs.shape[1]]).sum(axis=1)
     within /= max(pairs.sum(), 1e-300) * size  # the share of the readings within a value's taper, for each member
-    fitting = factors * (1 + information * within / _CROWDED) * readings <= _WIDEST * weakness
+    fitting = factors * (1 + information * within / constants.CROWDED) * readings <= constants.WIDEST * weakness
     best = widths[max(int(np.count_nonzero(fitting & (readings * within <= _MOST_READINGS))) - 1, 0)]
     chosen = memory.get(_CHOSEN, best)
     memory[_CHOSEN] = np.where(np.abs(np.log(best / chosen)) < 0.2, chosen, best)  # a change costs a new search

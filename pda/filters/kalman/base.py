@@ -18,7 +18,7 @@ from pda.filters.localization import KEY, Localization
 from pda.filters.regularization import Regularization
 from pda.filters.runaway import Watch
 from pda.filters.smoothness import Smoothness
-from pda.numerics.arrays import Floats
+from pda.numerics.arrays import Bools, Floats
 from pda.numerics.rotation import MAX_ROTATED
 from pda.observations.batch import Batch
 from pda.parallel.ensemble import Ensemble
@@ -158,6 +158,12 @@ class KalmanFilter(Filter):
             extra += learning_workspace(problem)
         return super().workspace(problem) + extra
 
+    def forecast(self, ensemble: Ensemble, step: Step) -> None:
+        (_tuning().model_error.forecast if self.learns("spread") else self.propagate)(ensemble, step)
+
+    def propagate(self, ensemble: Ensemble, step: Step) -> None:
+        (_tuning().model_error.propagate if self.learns("spread") else step.model.advance)(ensemble, step)
+
     def assimilate(self, ensemble: Ensemble, batches: Sequence[Batch], step: Step) -> None:
         """Adaptive inflation; the analyses and the gradient penalty; relaxation, inflation and rotation; noise."""
         if self.learn:
@@ -186,7 +192,7 @@ class KalmanFilter(Filter):
         tuned = _tuning().Tuning(ensemble, batches, step, parts)
         method = self._with(tuned.localization or self.taper())
         method.assimilate(ensemble, tuned.batches, step)
-        tuned.widen(inflation.local_reach(method.taper(), ensemble, tuned.batches))
+        tuned.finish(inflation.local_reach(method.taper(), ensemble, tuned.batches))
 
     def _with(self, localization: Localization | None) -> Self:
         """This filter with nothing left to learn."""
@@ -194,6 +200,9 @@ class KalmanFilter(Filter):
 
     def reading_errors(self, batch: Batch, step: Step) -> Floats:
         return _tuning().reading_errors(batch, step.memory) if self.learns("errors") else batch.errors.std
+
+    def suspects(self, batch: Batch, step: Step) -> Bools:
+        return _tuning().suspected(batch, step.memory) if self.learns("errors") else super().suspects(batch, step)
 
     def learnt(self, memory: Mapping[str, Floats]) -> dict[str, Any]:
         return _tuning().learnt(memory, self.learn) if self.learn else {}

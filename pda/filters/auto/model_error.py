@@ -1,0 +1,309 @@
+"""The model's error, which enters the members before each advance, and so every forecast.
+
+Over a share s of the usual interval between analyses, a value x with the lasting error b changes by::
+
+    b ← ρ b + √(1 − ρ²) ξ′,   ρ = exp(−s / LASTING),        x ← x + σ_white √s ξ + σ_lasting s b,
+
+where ξ and ξ′ are standard normal, centred over the members, and smooth in space. An analysis updates b by regression
+on its own x. ``likelihood`` learns the variances in the readings' units, and ``size`` takes them to the state's.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from pda.filters.auto import constants, likelihood
+from pda.filters.auto.bounds import keep_inside
+from pda.filters.auto.frame import FLAT, HEIGHT, Frame
+from pda.filters.auto.sites import Memory, follow, table
+from pda.filters.auto.values import Groups
+from pda.filters.auto.widths import noise_lengths
+from pda.filters.base import MODEL_ERROR, Step
+from pda.numerics.arrays import Bools, Floats, Ints
+from pda.numerics.compiled import njit
+from pda.observations.batch import Batch
+from pda.parallel.ensemble import Ensemble
+from pda.parallel.matrix import Columns, centre, indices
+
+LASTING = MODEL_ERROR + "lasting"
+GROUPS, _SAMPLE, _SIZES, _REACHED = (f"auto/values/{name}" for name in ("scales", "sample", "noise", "reached"))
+_CLOCK, _TIMES = "auto/clock", "auto/sites/times"
+#: The count of intervals, and their mean; the time between the last two analyses; the time that noise was added up to.
+_INTERVALS, _USUAL, _LAST, _PAID, _NOW = range(5)
+#: A group's first mean and variance; running means of its squared change in a cycle, and its squared room to a bound.
+COUNT, START, FIRST, _CHANGE, _ROOM, _VARIED = range(6)
+_READINGS, _READING, _READ = range(6, 9)  # of one value that is read: how many, the last, and their squared change
+MOST_LASTING = 2**20  # values of an ensemble, past which the two further copies of it would cost too much
+_WAVES, _MOST_LEGS = 24, 64  # bounds on the cost
+
+
+def forecast(ensemble: Ensemble, step: Step) -> None:
+    """The run's own forecast. A stop for withheld readings adds the whole interval's error at once, as if none."""
+    clock, start = step.memory.get(_CLOCK), step.start
+    if step.start == step.end:  # the user has advanced the members
+        perturb(ensemble, step, _share(step.elapsed, step.memory) if step.elapsed else 1.0)
+    elif clock is not None and (step.aside or clock[_PAID] > start):
+        if (paid := max(clock[_PAID], start)) < step.end:
+            clock[_PAID] = max(step.end, paid + clock[_LAST] * step.aside)
+            perturb(ensemble, step, _share(clock[_PAID] - paid, step.memory))
+    else:
+        return propagate(ensemble, step)
+    step.model.advance(ensemble, step)
+
+
+def propagate(ensemble: Ensemble, step: Step) -> None:
+    for leg in _legs(step):
+        perturb(ensemble, leg, _share(leg.end - leg.start, step.memory))
+        step.model.advance(ensemble, leg)
+
+
+def _share(time: float, memory: Memory) -> float:
+    """Rounded, so that equal intervals give equal bits."""
+    return round(time / memory[_CLOCK][_USUAL], 9) if _SIZES in memory else 0.0
+
+
+def _legs(step: Step) -> Iterator[Step]:
+    """A gap of whole intervals is crossed one at a time, since a stable model forgets what entered at its start."""
+    count = (step.end - step.start) / step.memory[_CLOCK][_LAST] if _SIZES in step.memory else 1
+    if count < 1.5 or abs(count - round(count)) > 1e-6:
+        yield step
+        return
+    marks = np.unique(np.linspace(0, round(count), min(round(count), _MOST_LEGS) + 1).round())
+    times = [*(step.start + marks[:-1] * step.memory[_CLOCK][_LAST]).tolist(), step.end]
+    for number, (start, end) in enumerate(zip(times, times[1:], strict=False)):
+        yield replace(step.stage(f"gap {number}") if number else step, start=start, end=end)
+
+
+def perturb(ensemble: Ensemble, step: Step, share: float) -> None:
+    """Collective: add the error of this share of the usual interval."""
+    if (sizes := step.memory.get(_SIZES)) is None or not share:
+        return
+    groups, weights, mean = Groups.of(ensemble), ensemble.weights, np.zeros(ensemble.width)
+    if groups.is_bounded:
+        mean = ensemble.mean_and_spread()[0]
+    decay = share / constants.LASTING  # the drift's integral has the variance of a steady one over the time spanned
+    spanned = constants.LASTING * np.sqrt(2 * max(decay + np.expm1(-decay), 0))
+    white, lasting = _at_values(sizes, step.memory[_REACHED], mean, groups.of_value, groups.bounds, share, spanned)
+    if sizes[:, 1].any():
+        kept = np.exp(-share / constants.LASTING) * (LASTING in ensemble.attached)
+        drift = ensemble.alongside(ensemble.attached.setdefault(LASTING, np.zeros_like(ensemble.local)))
+        draw = noise(ensemble, step, "lasting error")
+        drift.map_blocks(lambda block, cut: kept * block + np.sqrt(1 - kept**2) * draw(cut))
+        ensemble.local += lasting * drift.local
+    fresh = noise(ensemble, step, "model error")
+
+    def add(block: Floats, columns: slice) -> Floats:
+        if white[columns].any():
+            block += white[columns] * fresh(columns)
+        if groups.is_bounded:
+            keep_inside(block, weights, mean[columns], groups.of_value[columns], groups.bounds)
+        return block
+
+    ensemble.map_blocks(add)
+    with ensemble.ranks.world.together():
+        step.model.constrain(ensemble.local)
+
+
+@njit(cache=True, error_model="numpy")
+def _at_values(
+    sizes: Floats, reached: Floats, mean: Floats, groups: Ints, bounds: Floats, share: float, spanned: float
+) -> Floats:
+    """(2, n). A bounded value's error is in proportion to its room, and its deviation at most half of that. A drift,
+    which was learnt at the usual room, does not grow past it.
+    """
+    found = np.zeros((2, len(groups)))
+    for j, group in enumerate(groups):
+        if group >= 0:
+            white, lasting, usual = sizes[group, 0] * np.sqrt(share), sizes[group, 1] * spanned, sizes[group, 2]
+            room, scale = max(min(mean[j] - bounds[group, 0], bounds[group, 1] - mean[j]), 0.0), np.sqrt(reached[j])
+            if room < np.inf:
+                scale = (
+                    min(scale * room / usual, room / (2 * np.hypot(white, lasting)))
+                    if usual and white + lasting
+                    else 0.0
+                )
+            found[0, j], found[1, j] = scale * white, min(scale, 1.0) * lasting
+    return found
+
+
+def noise(ensemble: Ensemble, step: Step, purpose: str) -> Callable[[Columns], Floats]:
+    """What gives a block (N, b) of noise of variance 1: sums of random plane waves on grids, and white elsewhere."""
+    groups, weights, streams = Groups.of(ensemble), ensemble.weights, step.streams
+    frame = Frame.of(ensemble)
+    waves: dict[int, tuple[Floats, Floats]] = {}
+
+    def smooth(group: int, points: Floats) -> Floats:
+        if group not in waves:
+            drawn = streams.normals(f"{purpose} waves", _WAVES * (5 + 2 * ensemble.size), group).reshape(-1, _WAVES)
+            numbers = drawn[:5].T / noise_lengths(step.memory)[[0, 0, 0, 0, 1]]
+            waves[group] = numbers, centre(drawn[5:].reshape(ensemble.size, -1), weights)[1] / np.sqrt(_WAVES)
+        numbers, amounts = waves[group]
+        phases = numbers[:, :4] @ points[:, FLAT].T + numbers[:, 4:] * np.fmax(points[:, HEIGHT], 0)
+        phases = phases.astype(np.float32)  # whose sines take a tenth of the time
+        return amounts @ np.concatenate([np.cos(phases), np.sin(phases)], dtype=float)
+
+    def draw(columns: Columns) -> Floats:
+        own, gridded = groups.of_value[columns], len(groups.gridded)
+        found = np.zeros((ensemble.size, len(own)))
+        if len(some := np.flatnonzero(own >= gridded)):
+            drawn = streams.normals(purpose, ensemble.size * len(some), indices(columns)[0])
+            found[:, some] = centre(drawn.reshape(ensemble.size, -1), weights)[1]
+        for group in range(gridded):
+            if len(some := np.flatnonzero(own == group)):
+                found[:, some] = smooth(group, frame.of_values(ensemble.layout, columns)[some])
+        return found
+
+    return draw
+
+
+def regression(ensemble: Ensemble, mean: Floats, spread: Floats) -> Callable[[], None]:
+    """Collective, before an analysis: what then gives the lasting error its share of each value's increment.
+
+    An increment of more than the spread is put down to a jump, and counts the less the larger it is.
+    """
+    if (drift := ensemble.attached.get(LASTING)) is None:
+        return lambda: None
+    size = drift.shape[1]
+    earlier, squares = ensemble.local[:, :size].copy(), spread[:size] ** 2 * (1 - 1 / ensemble.effective_size)
+    products = ensemble.alongside((earlier - mean[:size]) * drift).moments(ensemble.weights)[0]
+    slopes = products / np.where(spread[:size] > 1e-12 * np.abs(mean[:size]), squares, np.inf)
+
+    def update() -> None:
+        steps = ensemble.local[:, :size] - earlier
+        shifts = ensemble.alongside(steps).moments(ensemble.weights)[0] ** 2
+        ensemble.attached[LASTING] = drift + slopes * squares / np.maximum(np.maximum(shifts, squares), 1e-300) * steps
+
+    return update
+
+
+def tick(step: Step) -> None:
+    """Count the time since the last analysis. Where none is given, that is one usual interval."""
+    clock = step.memory.setdefault(_CLOCK, np.zeros(5))
+    is_timeless = step.start == step.end and step.cycle > 0
+    clock[_LAST], clock[_PAID] = step.elapsed or (clock[_USUAL] or 1.0) * is_timeless or clock[_LAST], step.end
+    clock[_NOW] += step.elapsed or clock[_LAST] * is_timeless
+
+
+def intervals(rows: Ints, named: Bools, is_later: bool, memory: Memory) -> Floats:
+    """(m,): the time since each site's last reading, over the usual such time, which is kept up; 0 for a first one.
+
+    In a later analysis, a new site with no station takes the time since the last. A gap counts no longer than the
+    lasting error lasts.
+    """
+    clock, times = memory[_CLOCK], table(memory, _TIMES, 2)
+    last, seen = times[rows].T
+    spans, times[rows] = np.where(seen, clock[_NOW] - last, clock[_LAST] * (~named & is_later)), (clock[_NOW], 1)
+    if count := np.count_nonzero(spans):
+        clock[_INTERVALS] += 1
+        spans = np.minimum(spans, constants.LASTING * clock[_USUAL] or np.inf)
+        clock[_USUAL] += follow(clock[_INTERVALS], constants.MEMORY) * (spans.sum() / count - clock[_USUAL])
+    return spans / (clock[_USUAL] or 1)
+
+
+def follow_state(ensemble: Ensemble, mean: Floats, spread: Floats, memory: Memory) -> None:
+    """Collective, before an analysis: keep up each group's scales."""
+    groups = Groups.of(ensemble)
+    if GROUPS not in memory or memory[_SAMPLE].shape != groups.sample.shape:
+        memory[GROUPS], memory[_SAMPLE] = np.zeros((groups.present, 9)), mean[groups.sample]
+    sums = _sums(mean, spread, groups.of_value, groups.bounds, groups.sample, memory[_SAMPLE], groups.present)
+    if ensemble.within.size > 1:
+        sums[: len(groups.gridded)] = ensemble.within.add(sums[: len(groups.gridded)])
+    _follow_groups(memory[GROUPS], sums, constants.MEMORY)
+
+
+@njit(cache=True, error_model="numpy")
+def _sums(
+    mean: Floats, spread: Floats, of_value: Ints, bounds: Floats, sample: Ints, earlier: Floats, count: int
+) -> Floats:
+    """Over each group's sampled values: their number, mean, variance, squared change and squared room."""
+    sums = np.zeros((count, 5))
+    for k, j in enumerate(sample):
+        group = of_value[j]
+        if group >= 0:
+            room = max(min(mean[j] - bounds[group, 0], bounds[group, 1] - mean[j]), 0.0)
+            terms = (1.0, mean[j], spread[j] ** 2, (mean[j] - earlier[k]) ** 2, room**2 if room < np.inf else 0.0)
+            for column in range(5):
+                sums[group, column] += terms[column]
+        earlier[k] = mean[j]
+    return sums
+
+
+@njit(cache=True, error_model="numpy")
+def _follow_groups(states: Floats, sums: Floats, longest: float) -> None:
+    for group in range(len(states)):
+        state, (count, mean, variance, change, room) = states[group], sums[group]
+        if count:
+            if not state[COUNT]:
+                state[START], state[FIRST] = mean / count, variance / count
+            state[COUNT], state[_VARIED] = state[COUNT] + 1, variance > 0
+            state[_CHANGE] += follow(state[COUNT], longest) * (change / count - state[_CHANGE])
+            state[_ROOM] += follow(state[COUNT], longest) * (room / count - state[_ROOM])
+
+
+def follow_readings(ensemble: Ensemble, batch: Batch, used: Bools, memory: Memory) -> None:
+    """Keep up how much the readings change, for each value with no grid that is read by its index."""
+    groups, state = Groups.of(ensemble), memory[GROUPS]
+    if batch.readings is None or not (batch.picks or batch.linearize) or ensemble.within.size > 1:
+        return
+    own = groups.of_value[index := batch.readings.index]
+    if len(some := (used & (index >= 0) & (own >= len(groups.gridded))).nonzero()[0]):
+        own, values = own[some], batch.values[some]
+        counts, last, read = state[own, _READINGS:].T
+        changes = (counts > 0) * (values - last) ** 2 + batch.errors.std[some] ** 2
+        read += (changes - read) / np.minimum(counts / 3 + 1, constants.MEMORY)
+        state[own, _READINGS:] = np.array([counts + 1, values, read]).T
+
+
+def size(
+    ensemble: Ensemble,
+    spread: Floats,
+    taken: Floats,
+    reach: Floats,
+    related: Floats,
+    direct: set[str],
+    kinds: Mapping[str, Floats],
+    memory: Memory,
+) -> None:
+    """After an analysis: the variances of the next forecast's errors, for each group, and where they enter.
+
+    What is read ``direct``ly takes its kind's, which single values share out by how their readings change. Any other
+    group is wrong by the same share of its usual change as the predicted readings are, times its squared correlation
+    r² with them. That share is at most 1, which gives back what an analysis takes and no more, or 1 / (1 − r²) where
+    the readings would see it grow.
+
+    On a grid the error enters within the readings' ``reach``, as far as analyses have ``taken`` variance there. A value
+    on which all members agree, such as a dry cell, is left alone, unless nothing that is read has any spread.
+    """
+    groups, state = Groups.of(ensemble), memory[GROUPS]
+    count, small = groups.present_values, constants.NEGLIGIBLE
+    varied, seeds, seen = spread[:count] > 0, state[:, FIRST], np.ones(len(state))
+    most = np.ones(len(state))
+    if all(kind[likelihood.GAIN] < small for kind in kinds.values()):
+        seeds = np.where(seeds, seeds, np.where(state[:, START], small * state[:, START] ** 2, 1))
+        varied |= state[groups.of_value[:count], _VARIED] == 0
+    else:
+        gain, loose = max(kind[likelihood.GAIN] for kind in kinds.values()), groups.unplaced[groups.unplaced < count]
+        for span in (ensemble.layout.slices[name] for name in groups.gridded):
+            reach[span] *= np.minimum(taken[span] / gain + 10 * small, 1)
+        seen[groups.of_value[loose]] = related[loose]
+        most[groups.of_value[loose]] = 1 / np.maximum(1 - related[loose], 1 / ensemble.size)
+    memory[_REACHED] = varied * np.maximum(reach[:count], (1 - 1 / constants.RECENT) * memory.get(_REACHED, 0))
+    variances = np.zeros((len(state), 2))
+    for kind in kinds.values():
+        if total := kind[likelihood.WHITE] + kind[likelihood.LASTING]:
+            shares = seen * total / (kind[likelihood.PREDICTED] + small * kind[likelihood.EXPECTED])
+            own = np.minimum(shares, most) * state[:, _CHANGE] + shares * small * seeds
+            variances += own[:, None] * (kind[:2] / (total * len(kinds)))
+    for name in direct.intersection(groups.spans):
+        span = groups.spans[name]
+        if name in groups.gridded:
+            variances[span] = kinds[name][:2]
+        elif len(read := span.start + state[span, _READINGS].nonzero()[0]):
+            variances[read] = state[read, _READ, None] / state[read, _READ].mean() * kinds[name][:2]
+    variances[groups.estimated[: len(state)]] = 0
+    memory[_SIZES] = np.sqrt(np.concatenate([variances, state[:, _ROOM, None]], axis=1))
+    if not variances[:, 1].any():
+        ensemble.attached.pop(LASTING, None)
+    if not any(kind[:2].any() for kind in kinds.values()):
+        del memory[_SIZES]
