@@ -97,6 +97,14 @@ def test_a_spike_of_ten_thousand_errors_does_little_to_later_forecasts():
     assert found[:, 1:].std(axis=1).mean() < 1.3 * sound[:, 1:].std(axis=1).mean()
 
 
+def test_a_first_flood_after_a_dry_spell_leaves_the_forecasts_in_proportion():
+    (model, errors), size = series(count=160), np.where(np.arange(160) < 80, 1e-9, 1)
+    values = size * (model + errors)
+    found = corrected(size * model, values, forcing=size * np.abs(errors[::-1]))[80:, 0]
+    assert np.abs(found).max() < 100 * values.max()
+    assert band.crps(found[40:, 1:], values[120:]).mean() < 3 * errors.std()
+
+
 def test_after_gaps_the_band_widens_and_still_holds():
     (model, errors), rng = series(count=2400), np.random.default_rng(3)
     times = np.cumsum(rng.choice([1, 1, 1, 2, 8], 800))

@@ -18,6 +18,7 @@ from pda.numerics.arrays import Floats
 from pda.parallel.ensemble import Ensemble
 
 log = logging.getLogger("pda")
+_MOST_CONDITIONED = 0.5  # parameters for each member: more would take most of the spread with them
 Constrain = Callable[[Floats], None] | None
 
 
@@ -65,6 +66,8 @@ class Calibration:
         steady = [name for name, prior in setup.simulator.parameters.items() if not prior.drift]
         names = steady if cycle < setup.fitted_cycles else self._progress.calibration["held"]
         held = [(layout.slices[name], ensemble.local[:, layout.slices[name]].copy()) for name in names]
+        if set(self._progress.calibration["held"]) - set(setup.simulator.read_at_start):  # the model has an error
+            self._condition_on(ensemble, [values for _, values in held if values.shape[1] == 1])
 
         def restore(rows: Floats) -> None:
             for columns, values in held:
@@ -73,6 +76,24 @@ class Calibration:
                 constrain(rows)
 
         return restore if held else constrain
+
+    def _condition_on(self, ensemble: Ensemble, parameters: list[Floats]) -> None:
+        """Collective: take out of the anomalies their regression on these parameters, X ← X − Q Qᵀ X.
+
+        The gain is then that of a model whose parameters are known. With their spread left in, it may have the wrong
+        sign: members that drain faster have more flow and less water, so a flow that is too high would add water. As
+        the parameters are held, that spread never shrinks, and the store would run away.
+        """
+        if not 0 < len(parameters) <= ensemble.size * _MOST_CONDITIONED:
+            return
+        values = ensemble.alongside(np.hstack(parameters)).gather()
+        anomalies = values[:, np.ptp(values, axis=0) > 0]
+        if anomalies.size:
+            basis = np.linalg.qr(anomalies - anomalies.mean(axis=0))[0]
+            ensemble.add_combination(-basis, basis.T)
+            if self._setup.simulator.is_constrained:
+                with ensemble.ranks.world.together():
+                    self._setup.simulator.constrain(ensemble.local)
 
 
 def summary(setup: Setup, progress: Progress, memory: dict[str, Floats]) -> dict[str, Any]:

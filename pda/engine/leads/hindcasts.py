@@ -90,6 +90,11 @@ class Hindcasts:
         tracks = loop.passed(step.cycle)
         self.open_loop, values = tracks["value"].copy(), readings.value[rows]
         given = (readings.fate[rows] == Fate.USED.value) & (tracks["slot"][rows] >= 0)
+        if given.any():
+            batch = self._setup.observer.batch(readings, rows, correlated=False)
+            suspect = self._setup.filter.suspects(batch, step)
+            corrector.set_aside(tracks["slot"][rows[suspect]])
+            given &= ~suspect
         corrector.observe(values[given], (values - compared.scores[0, measured])[given], tracks[rows[given]])
         corrector.learn(step.end)
 

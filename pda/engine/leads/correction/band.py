@@ -18,6 +18,7 @@ FEWEST = 20  # errors, for a shape: with fewer, even their whole range holds und
 _FEWEST_SIZES = 5  # errors, for a scale
 _KEPT = 1000  # errors, from which the shape is taken
 _RECENT = 10  # errors, whose mean size is a predictor
+_LARGEST = 15.0  # |z|: the first error after a dry spell is millions of times its σ
 _RIDGE = 3.0  # errors
 _FLOOR = 0.03  # of the mean size, added to every σ
 _DAMPING = 0.3  # of the mean size, added to σ in a row's weight so that no quiet spell decides the fit
@@ -71,8 +72,8 @@ def learn(models: Floats, which: Ints, rows: Floats, misses: Floats) -> None:
     weighted = np.divide(sizes, expected[:, None] ** 2, out=np.zeros_like(sizes), where=expected[:, None] > 0)
     models["size_gram"][which] += weighted[:, :, None] * sizes[:, None]
     models["size_moment"][which] += weighted * size[:, None]
-    scaled = which[known]
-    models["errors"][scaled, models["standardized"][scaled].astype(int) % _KEPT] = misses[known] / scales[known]
+    scaled, standardized = which[known], np.clip(misses[known] / scales[known], -_LARGEST, _LARGEST)
+    models["errors"][scaled, models["standardized"][scaled].astype(int) % _KEPT] = standardized
     models["standardized"][scaled] += 1
     steps = np.nan_to_num(rows["missed"] - _MISSED)[:, None] * _RATES
     steps[:, 1] *= rows["high"]

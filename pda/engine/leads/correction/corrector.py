@@ -13,6 +13,9 @@ _HISTORIES, _MODELS, _PENDING = (f"leads/correction/{name}" for name in ("histor
 _FIRST_FIT = 5  # readings: as many as the short regression has predictors
 _GROWTH, _LONGEST_WAIT = 0.1, 100  # a model is fitted again when its readings have grown by this share, or number
 _OUTLIER = 10.0  # an error of more than so many times its expected size is learnt as that large
+#: No shift or scale is over so many times the differences at hand and the readings' scatter. A predictor that was all
+#: but zero while it was fitted, as before the first snow, has a coefficient that means nothing once it is not.
+_REACH = 2.0
 _HIGH = 1.5  # standard deviations above the readings' mean: about the top 7% of forecasts
 _STALE = 3.0  # past so many times the longest lead, the correction fades as 1/age
 _SAME_AGE = 1e-6  # in the logarithm
@@ -46,7 +49,7 @@ class Corrector:
         count, sizes = predictors.counts(forcings)
         plain = [(name, float, ()) for name in ("count", "next_fit", "log_age")]
         self._model = np.dtype([*plain, *centre.fields(count), *band.fields(sizes)])
-        names = ("time", "error", "shift", "scale", "activity", "age", "stretch", "fitted", "high", "missed")
+        names = ("time", "error", "shift", "scale", "activity", "reach", "age", "stretch", "fitted", "high", "missed")
         arrays = {"predictors": count, "sizes": sizes, "candidates": len(centre.CANDIDATES)}
         self._row = np.dtype(
             [("model", np.int64), *((name, float) for name in names), *((n, float, (k,)) for n, k in arrays.items())]
@@ -61,6 +64,13 @@ class Corrector:
                 self._memory[key] = np.concatenate([self._memory.get(key, more[:0]), more])
         if len(tracks):
             predictors.remember(self._memory[_HISTORIES], values, innovations, tracks)
+
+    def set_aside(self, slots: Ints) -> None:
+        """Forget the forecasts of these series that are under way, and correct none until they are observed again."""
+        if len(slots := slots[(slots >= 0) & (slots < len(self._memory.get(_HISTORIES, ())))]):
+            self._memory[_HISTORIES]["aside"][slots] = 1
+            if (pending := self._memory.get(_PENDING)) is not None:
+                self._memory[_PENDING] = pending[~np.isin(pending["model"] // len(self._leads), slots)]
 
     def learn(self, now: float) -> None:
         """From the forecasts whose readings have come by ``now``."""
@@ -97,7 +107,8 @@ class Corrector:
         slots = raw.tracks["slot"]
         rows = np.flatnonzero((slots >= 0) & (slots < len(histories)) & np.isfinite(raw.mean))
         past, tracks = histories[slots[rows]], raw.tracks[rows]
-        if not (known := (past["time"] > past["first_time"]) & (tracks["time"] > past["time"])).all():
+        known = (past["time"] > past["first_time"]) & (tracks["time"] > past["time"]) & (past["aside"] == 0)
+        if not known.all():
             rows, past, tracks = rows[known], past[known], tracks[known]
         if not len(rows):
             return None
@@ -108,6 +119,8 @@ class Corrector:
                 past, tracks, mean, raw.spread[rows]
             )
         found["time"], found["age"] = tracks["time"], tracks["time"] - past["time"]
+        differences = np.abs(found["predictors"][:, : predictors.SHORT]).sum(axis=1)
+        found["reach"] = _REACH * (differences + found["activity"] + raw.spread[rows] + scatter)
         found["high"] = mean - past["mean"] > _HIGH * scatter
         found["model"] = tracks["slot"] * len(self._leads) + leads[rows]
         errors, ready = self._evaluate(found, mean, bounds)
@@ -128,10 +141,12 @@ class Corrector:
     def _evaluate(self, rows: Floats, mean: Floats, bounds: Floats) -> tuple[Floats, Bools]:
         """Fill in what each row's model says. Returns its errors at the levels, and whether it has any yet."""
         models, which = self._memory[_MODELS], rows["model"]
-        rows["candidates"] = centre.candidates(models, which, rows["predictors"])
+        reach = rows["reach"][:, None]
+        rows["candidates"] = np.clip(centre.candidates(models, which, rows["predictors"]), -reach, reach)
         shift = (models["weights"][which] * rows["candidates"]).sum(axis=1)
         rows["shift"] = np.clip(mean + shift, bounds[:, 0], bounds[:, 1]) - mean
-        rows["scale"], rows["fitted"] = band.scale(models, which, rows["sizes"]), models["count"][which] >= _FIRST_FIT
+        rows["scale"] = np.minimum(band.scale(models, which, rows["sizes"]), rows["reach"] + models["mean_size"][which])
+        rows["fitted"] = models["count"][which] >= _FIRST_FIT
         excess = np.log(rows["age"]) - models["log_age"][which]
         rows["stretch"] = np.exp(np.where(excess > _SAME_AGE, excess / 2, 0))  # as a random walk's error grows
         return band.errors(models, which, rows["scale"], rows["high"]), models["ready"][which] > 0

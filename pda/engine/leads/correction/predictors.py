@@ -31,7 +31,19 @@ def track_type(forcings: int) -> np.dtype:
 
 def history_type(forcings: int) -> np.dtype:
     """A series' readings so far. ``errors`` are the open loop's last three, the latest first."""
-    names = ("count", "first_time", "time", "value", "change", "innovation", "slow", "mean", "squares", "lowest")
+    names: tuple[str, ...] = (
+        "count",
+        "first_time",
+        "time",
+        "value",
+        "change",
+        "innovation",
+        "slow",
+        "mean",
+        "squares",
+        "lowest",
+    )
+    names += ("aside",)
     return np.dtype([*((name, float) for name in names), ("errors", float, (3,)), ("integrals", float, (forcings,))])
 
 
@@ -91,7 +103,7 @@ def remember(histories: Floats, values: Floats, innovations: Floats, tracks: Flo
         past["errors"] = np.column_stack([error, past["errors"][:, :2]])
         past["change"], past["lowest"] = value - past["value"], np.minimum(past["lowest"], value)
         past["time"], past["value"], past["innovation"] = track["time"], value, innovation
-        past["integrals"] = track["integrals"]
+        past["integrals"], past["aside"] = track["integrals"], 0
         histories[slots[rows]] = past
 
 
