@@ -61,7 +61,7 @@ def monitor(readings: Floats, surprising: Bools, sites: Sites, rows: Ints, time:
     that are the readings' own errors; the values; and the log odds of a stuck gauge, if one repeats its value.
     """
     gauges, near, found = table(memory, _GAUGES, _WIDTH), witnesses(memory)[rows], np.ones((2, len(rows)))
-    sound = np.empty((len(rows), 6))
+    sound = np.empty((len(rows), 7))
     _witness(gauges, near, constants.LOCAL_BIAS, constants.RECENT, constants.SPIKES / 30, sound)
     rules = (
         constants.OUTLIER,
@@ -82,8 +82,8 @@ def monitor(readings: Floats, surprising: Bools, sites: Sites, rows: Ints, time:
 
 @njit(cache=True, error_model="numpy")
 def _witness(gauges: Floats, near: Ints, local: float, recent: int, rarest: float, sound: Floats) -> None:
-    """What witnesses allow a sound gauge: a bias upwards, and downwards; a long-run variance, (1 + ρ) / (1 − ρ)
-    times that of z; a share of outliers. Then whether it has enough of them, and their usual CUSUM.
+    """What witnesses allow a sound gauge: a bias upwards, and downwards; a long-run variance, half of
+    (1 + ρ) / (1 − ρ) times that of z, since so few terms give ρ roughly; a share of outliers. Then whether it has enough of them, their usual CUSUM and bias.
 
     A bias of the model shows at the witnesses too, with the same sign. A faulty gauge gives them the other sign.
     """
@@ -95,7 +95,7 @@ def _witness(gauges: Floats, near: Ints, local: float, recent: int, rarest: floa
                 other = gauges[row]
                 square, scatter = other[_SQUARE], other[_SCATTER]
                 terms[0, count] = abs(other[_BIAS])
-                terms[1, count] = square * min(max(2 * square / scatter - 1, 1.0), recent) if scatter else 0.0
+                terms[1, count] = square * min(max(square / scatter - 0.5, 1.0), recent) if scatter else 0.0
                 terms[2, count] = max(other[_HIGH], other[_LOW])
                 count, rate = count + 1, rate + other[_RATE]
                 above, below = max(above, other[_BIAS]), max(below, -other[_BIAS])
@@ -106,6 +106,7 @@ def _witness(gauges: Floats, near: Ints, local: float, recent: int, rarest: floa
         )
         sound[k, 2], sound[k, 3] = max(_median(terms[1], count), 1.0), max(rate / max(count, 1), rarest)
         sound[k, 4], sound[k, 5] = count > 1, _median(terms[2], count)
+        sound[k, 6] = max(usual, noise)
 
 
 @njit(error_model="numpy")
@@ -151,6 +152,7 @@ def _watch(
             max(sound[k, 2], gauge[_SCATTER] * min(gauge[_COUNT] / recent, 1.0)),
         )
         found[1, k] = _chance(max(gauge[_HIGH], gauge[_LOW]) - sound[k, 5], odds / 5) * believed
+        found[1, k] /= 1 + (gauge[_BIAS] / (2 * sound[k, 6])) ** 4 * witnessed
         if not believed:
             found[0, k] = np.inf
         elif not witnessed and len(own) < 3:
@@ -258,6 +260,9 @@ def _decide(
 ) -> None:
     """Suspect gauges and clear them; most of a gauge's witnesses must stay trusted. One that is in doubt has its gain
     multiplied by the chance that it is sound.
+
+    A new suspect may be the victim of a witness that errs the other way. That one is put in doubt too, so that the
+    model runs free between them, and shows which is right.
     """
     for k, row in enumerate(rows):
         gauge, fault, votes = gauges[row], _STUCK, -1
@@ -268,6 +273,9 @@ def _decide(
         if not gauge[_SUSPECT]:
             if gauge[fault] > odds and (votes > 0 or fault == _STUCK):
                 gauge[_SUSPECT], gauge[_FAULT], gauge[_SINCE] = 1.0, fault + 1, gauge[_BEGAN + fault]
+                for other in near[k]:
+                    if other >= 0 and fault <= _LOW and gauges[other, _LOW - fault] > odds / 4:
+                        gauges[other, _LOW - fault] = max(gauges[other, _LOW - fault], odds)
         elif gauge[_STUCK] > odds or not gauge[int(gauge[_FAULT]) - 1]:
             if gauge[fault] > odds / 2:
                 gauge[_FAULT] = fault + 1
