@@ -90,7 +90,7 @@ def _line(level: Level, badge: str, topic: str, text: str) -> Html:
 def learnt(run: Run) -> Iterator[Html]:
     if found := run.summary.get("learnt"):
         yield note("These were learnt from the readings as the run went. They are the last values.")
-        yield table(["Setting", "Value"], rows_of(found))
+        yield table(["Setting", "Value"], rows_of({key: found[key] for key in found if key != "suspects"}))
 
 
 def clipping(run: Run) -> Iterator[Html]:

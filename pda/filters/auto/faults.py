@@ -82,8 +82,9 @@ def monitor(readings: Floats, surprising: Bools, sites: Sites, rows: Ints, time:
 
 @njit(cache=True, error_model="numpy")
 def _witness(gauges: Floats, near: Ints, local: float, recent: int, rarest: float, sound: Floats) -> None:
-    """What witnesses allow a sound gauge: a bias upwards, and downwards; a long-run variance, half of
-    (1 + ρ) / (1 − ρ) times that of z, since so few terms give ρ roughly; a share of outliers. Then whether it has enough of them, their usual CUSUM and bias.
+    """Fills ``sound`` (m, 7) with what witnesses allow a sound gauge: a bias upwards, and downwards; a long-run
+    variance, half of (1 + ρ) / (1 − ρ) times that of z, since so few terms give ρ roughly; a share of outliers. Then
+    whether it has enough of them, their usual CUSUM, and their usual bias.
 
     A bias of the model shows at the witnesses too, with the same sign. A faulty gauge gives them the other sign.
     """

@@ -259,5 +259,7 @@ def _tuning() -> Any:
 
 
 def learning_workspace(problem: Problem) -> float:
-    """The numbers that self-tuning adds, as drivers/benchmarks/memory.py measures them."""
-    return 4 * problem.layout.size + 30 * problem.readings
+    """The numbers that self-tuning adds: vectors of the state and the readings, and a time-correlated error."""
+    values = problem.members * problem.layout.size
+    lasting = 4 * values / problem.groups * (values <= _tuning().model_error.MOST_LASTING)
+    return 7 * problem.layout.size + 30 * problem.readings + lasting
