@@ -22,7 +22,7 @@ _PENDING, _CHECKED = "inflation/logarithm since the last look", "inflation/wides
 _CHECK, _ALARM = log(1.5), log(5.0)
 
 
-class Watch:
+class InflationWatch:
     """Made before one time's analyses, and told after their inflation."""
 
     def __init__(self, ensemble: Ensemble, step: Step) -> None:

@@ -12,11 +12,11 @@ from pda.abilities import Abilities
 from pda.errors import InputError, RunError, suggest
 from pda.filters import inflation
 from pda.filters.base import Filter, Problem, Step
-from pda.filters.kalman.parts.reshaping import apply_reshaped, draw_rotation
+from pda.filters.kalman.parts.posterior_inflation import apply_and_inflate, draw_rotation
 from pda.filters.kalman.parts.update import Update, apply, update_of
 from pda.filters.localization import KEY, Localization
 from pda.filters.regularization import Regularization
-from pda.filters.runaway import Watch
+from pda.filters.runaway import InflationWatch
 from pda.filters.smoothness import Smoothness
 from pda.numerics.arrays import Bools, Floats
 from pda.numerics.rotation import MAX_ROTATED
@@ -34,7 +34,7 @@ _SET_BY_LEARNING = (
 
 
 class KalmanFilter(Filter):
-    """A method adds its own, and writes ``analyse``.
+    """Inflation, RTPS and rotation about an analysis. A method adds its own keys, and writes ``analyse``.
 
     Where it has the key ``localization``, state that no reading reaches is not inflated.
     """
@@ -168,7 +168,7 @@ class KalmanFilter(Filter):
         """Adaptive inflation; the analyses and the gradient penalty; relaxation, inflation and rotation; noise."""
         if self.learn:
             return self._assimilate_learning(self.learn, ensemble, batches, step)
-        watch, adapts = Watch(ensemble, step), self.inflation == "adaptive"
+        watch, adapts = InflationWatch(ensemble, step), self.inflation == "adaptive"
         local = inflation.local_reach(self.taper(), ensemble, batches, graded=adapts)
         if adapts:
             step.notes["inflation"] = self.adaptive_factor(ensemble, batches, step)
@@ -177,7 +177,7 @@ class KalmanFilter(Filter):
         last = self._analyses(ensemble, batches, step)
         rotation = draw_rotation(ensemble, step) if self.rotate else None
         factor = self.inflation_factor(step)
-        apply_reshaped(last, ensemble, factor, rotation, relaxation, local)
+        apply_and_inflate(last, ensemble, factor, rotation, relaxation, local)
         watch.inflated(factor * step.notes.get("inflation", 1.0))
         if self.additive_inflation:
             share = self._intervals(step) ** 0.5

@@ -12,7 +12,7 @@ from pda.filters.localization import KEY, Localization
 from pda.filters.particle.base import ParticleFilter
 from pda.filters.particle.parts.likelihoods import log_terms
 from pda.filters.particle.parts.weights import has_collapsed, log_weights, make_equal
-from pda.filters.runaway import Watch
+from pda.filters.runaway import InflationWatch
 from pda.numerics.arrays import Floats
 from pda.numerics.transport import tempered_weights, transport
 from pda.observations.batch import Batch
@@ -74,7 +74,7 @@ class LocalPF(ParticleFilter):
         terms, prior = log_terms(self, ensemble, batch, step, by_reading=True), log_weights(ensemble, step)
         wanted, fetched = near.fetch(ensemble, terms, unplaced=True)
         by_reading, weighted = np.ascontiguousarray(fetched.T), not ensemble.equally_weighted
-        mixing, sizes, watch = _mixing(ensemble.size, step), np.zeros(ensemble.width), Watch(ensemble, step)
+        mixing, sizes, watch = _mixing(ensemble.size, step), np.zeros(ensemble.width), InflationWatch(ensemble, step)
 
         def update(block: Floats, columns: Columns) -> Floats:
             found = near.block(columns)

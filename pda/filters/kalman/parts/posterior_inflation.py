@@ -27,7 +27,7 @@ def draw_rotation(ensemble: Ensemble, step: Step) -> Floats | None:
     return random_rotation(ensemble.size, partial(step.streams.normals, "rotation"))
 
 
-def apply_reshaped(
+def apply_and_inflate(
     update: Update,
     ensemble: Ensemble,
     factor: float,
