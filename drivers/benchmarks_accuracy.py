@@ -16,6 +16,7 @@ from common import EXAMPLES, Study
 import pda
 
 TOLERANCE = 0.1
+SCORED = 1000  # cycles after an example's burn-in
 DIVERGED = 2.0  # a run has lost the truth if it scores over this many times the expected
 
 
@@ -32,8 +33,9 @@ class Row:
         tables = tomllib.loads((EXAMPLES / f"{self.example}.toml").read_text(encoding="utf-8"))
         tables.update(seed=seed, filter=self.table or tables["filter"])
         tables["ensemble"]["size"] = self.members or tables["ensemble"]["size"]
+        every = tables["twin"]["every"]
+        tables["time"]["end"] = tables["twin"]["burn_in"] + SCORED * every
         if quick:
-            every = tables["twin"]["every"]
             tables["twin"]["burn_in"], tables["time"]["end"] = 80 * every, 300 * every
         return {**tables, "output": {"readings": False, "every": 1000}}
 
