@@ -4,8 +4,11 @@ from typing import Any
 
 from numpy.typing import ArrayLike, NDArray
 from sphinx.application import Sphinx
+from sphinx.environment import BuildEnvironment
+from sphinx.util import logging
 from sphinx.util.typing import stringify_annotation
 
+import pda
 from pda.numerics.arrays import Floats
 
 ALIASES = {"ArrayLike": [ArrayLike], "ndarray": [Floats, NDArray[Any]]}
@@ -28,7 +31,15 @@ def is_inner(app: Sphinx, what: str, name: str, thing: Any, skip: bool, options:
     return True if what == "class" and app.env.current_document.autodoc_class in DESCRIPTIONS else None
 
 
+def check_complete(app: Sphinx, environment: BuildEnvironment) -> None:
+    """autodoc passes over a name that is neither a class nor a function."""
+    described = environment.domains.python_domain.objects
+    for name in (name for name in pda.__all__ if f"pda.{name}" not in described):
+        logging.getLogger(__name__).warning(f"pda.{name} is missing from docs/reference/api.md")
+
+
 def setup(app: Sphinx) -> dict[str, bool]:
     app.connect("autodoc-process-signature", short_signature)
     app.connect("autodoc-skip-member", is_inner)
+    app.connect("env-check-consistency", check_complete)
     return {"parallel_read_safe": True}
