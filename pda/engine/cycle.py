@@ -65,6 +65,10 @@ class Cycler:
         self._clock = perf_counter()
 
     def cycle(self) -> None:
+        with self.calibration.pinning(self.ensemble):
+            self._cycle()
+
+    def _cycle(self) -> None:
         make_room_for(8 * self.ensemble.layout.size)  # a forecast needs whole members
         step = self.step(float(self.setup.source.times[self.progress.cycles]))
         if self.hindcasts:

@@ -38,6 +38,7 @@ class Estimated:
         self._realizations = {name: read_realizations(name, prior) for name, prior in priors.items() if prior.file}
         self._smooth: dict[str, SmoothField] = {}
         self._shapes: dict[str, tuple[int, ...]] = {}
+        self.pinned: tuple[Ints, Floats] | None = None  # columns, and what the model gets in the place of their values
         self._decoded: dict[bytes, Values] = {}
         fields, moments = [], [np.empty((2, 0))]
         for name, prior in priors.items():
@@ -108,9 +109,16 @@ class Estimated:
         smooth, active = self._smooth.get(name), self.layout.active[self.layout.slices[name]]
         return active * (np.ravel(smooth.draw(rng)) if smooth else rng.standard_normal(len(active)))
 
+    def _stored(self, rows: Floats) -> Floats:
+        stored = rows[..., rows.shape[-1] - self.width :]
+        if self.pinned is not None:
+            stored = stored.copy()
+            stored[..., self.pinned[0]] = self.pinned[1]
+        return stored
+
     def values(self, row: Floats) -> Values:
         """The parameters as the model takes them, of a row that ends with them."""
-        stored = row[len(row) - self.width :]
+        stored = self._stored(row)
         if any(self._shapes.values()):
             return {
                 name: each[0] if each.ndim > 1 else float(each[0]) for name, each in self.of_rows(row[None]).items()
@@ -123,7 +131,7 @@ class Estimated:
 
     def of_rows(self, rows: Floats) -> dict[str, Floats]:
         """The same of several rows, each parameter with a first axis of members."""
-        values = self.transform.decode(rows[:, rows.shape[1] - self.width :])
+        values = self.transform.decode(self._stored(rows))
         return {name: values[:, cut].reshape(len(rows), *self._shapes[name]).copy() for name, cut in self._cuts.items()}
 
     def in_own_units(self, rows: Floats) -> Floats:

@@ -1,7 +1,8 @@
 """A run's calibration: its iterations, and what stays of it once the cycles have begun."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,6 @@ from pda.numerics.arrays import Floats
 from pda.parallel.ensemble import Ensemble
 
 log = logging.getLogger("pda")
-_MOST_CONDITIONED = 0.5  # parameters for each member: more would take most of the spread with them
 Constrain = Callable[[Floats], None] | None
 
 
@@ -57,7 +57,7 @@ class Calibration:
     def holding(self, ensemble: Ensemble, cycle: int, constrain: Constrain) -> Constrain:
         """``constrain``, for the end of this cycle's analysis, preceded by putting back the parameters that are held.
 
-        Each member keeps its own value, so their uncertainty stays in every forecast (Schmidt 1966). In the fitted
+        Each member keeps its own value, as in the filter of Schmidt (1966); but see ``pinning``. In the fitted
         cycles all are held that do not drift, since those readings are already in them.
         """
         setup, layout = self._setup, ensemble.layout
@@ -66,8 +66,6 @@ class Calibration:
         steady = [name for name, prior in setup.simulator.parameters.items() if not prior.drift]
         names = steady if cycle < setup.fitted_cycles else self._progress.calibration["held"]
         held = [(layout.slices[name], ensemble.local[:, layout.slices[name]].copy()) for name in names]
-        if set(self._progress.calibration["held"]) - set(setup.simulator.read_at_start):  # the model has an error
-            self._condition_on(ensemble, [values for _, values in held if values.shape[1] == 1])
 
         def restore(rows: Floats) -> None:
             for columns, values in held:
@@ -77,23 +75,23 @@ class Calibration:
 
         return restore if held else constrain
 
-    def _condition_on(self, ensemble: Ensemble, parameters: list[Floats]) -> None:
-        """Collective: take out of the anomalies their regression on these parameters, X ← X − Q Qᵀ X.
+    @contextmanager
+    def pinning(self, ensemble: Ensemble) -> Iterator[None]:
+        """Collective, for one cycle: a model that has an error runs with the mean of each held number.
 
-        The gain is then that of a model whose parameters are known. With their spread left in, it may have the wrong
-        sign: members that drain faster have more flow and less water, so a flow that is too high would add water. As
-        the parameters are held, that spread never shrinks, and the store would run away.
+        Its posterior is then wide, and spread that no analysis can lessen may give the gain the wrong sign: members
+        that drain faster have more flow and less water, so a flow that is too high would add water, without end. The
+        filter's model error takes the place of that spread. The members keep their own values, for the result.
         """
-        if not 0 < len(parameters) <= ensemble.size * _MOST_CONDITIONED:
-            return
-        values = ensemble.alongside(np.hstack(parameters)).gather()
-        anomalies = values[:, np.ptp(values, axis=0) > 0]
-        if anomalies.size:
-            basis = np.linalg.qr(anomalies - anomalies.mean(axis=0))[0]
-            ensemble.add_combination(-basis, basis.T)
-            if self._setup.simulator.is_constrained:
-                with ensemble.ranks.world.together():
-                    self._setup.simulator.constrain(ensemble.local)
+        simulator, found = self._setup.simulator, self._progress.calibration
+        names = found.get("held", ()) if self._setup.goes_on and simulator.can_copy else ()
+        if columns := [ensemble.layout.slices[name].start for name in names if not simulator.parameters[name].is_field]:
+            means = ensemble.alongside(ensemble.local[:, columns]).moments(ensemble.weights)[0]
+            simulator.estimated.pinned = np.subtract(columns, simulator.own.size), means
+        try:
+            yield
+        finally:
+            simulator.estimated.pinned = None
 
 
 def summary(setup: Setup, progress: Progress, memory: dict[str, Floats]) -> dict[str, Any]:

@@ -192,7 +192,8 @@ def _score(
         renewed = (1 - kept**2) * sources[LASTING] * intervals[k] ** 2
         old, new, z, share, gain = earlier[number], tangents[rows[k]], residuals[k], shares[k], 1 - shares[k]
         drift = kept**2 * old[16] + renewed
-        pull = min(kept * old[15] + drift, np.sqrt(max(gain * drift, 0.0)))  # the gain of the drift
+        # The gain of the drift. Past the level's own, the recursion below could grow without bound.
+        pull = min(max(kept * old[15] + drift, 0.0), np.sqrt(max(gain * drift, 0.0)), gain)
         new[15], new[16] = share * pull, drift - pull**2
         for i in range(3):
             p, b, pp, pb, bb = old[5 * i], kept * old[5 * i + 1], old[5 * i + 2], kept * old[5 * i + 3], old[5 * i + 4]
