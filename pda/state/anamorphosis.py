@@ -61,7 +61,7 @@ class Anamorphosis:
 
     @cached_property
     def _inside(self) -> tuple[Floats, Floats]:
-        inner = np.nextafter(self.lower, np.inf), np.nextafter(self.upper, -np.inf)
+        inner = np.nextafter(self.lower, self.upper), np.nextafter(self.upper, self.lower)
         return np.where(self.bounded, inner[0], -np.inf), np.where(self.bounded, inner[1], np.inf)
 
     def decode(self, stored: Floats) -> Floats:
@@ -102,6 +102,7 @@ class Anamorphosis:
         right[..., uniform] = (high - plain[..., uniform]) / (high - low)
         normal, (below, mass, above) = ((plain - self.centre) / self.scale)[..., truncated], self._tails
         near = np.clip(normal, -_FAR, _FAR)
+        mass = np.where(mass > 0, mass, np.inf)  # bounds that are equal
         left[..., truncated], right[..., truncated] = (ndtr(near) - below) / mass, (ndtr(-near) - above) / mass
         tail = np.minimum(left, right)
         quantile = np.copysign(ndtri(np.where(tail > 0, tail, _ON_A_BOUND)), left - right)
@@ -111,7 +112,7 @@ class Anamorphosis:
 
     def moved(self, stored: Floats, steps: Floats) -> Floats:
         """The stored numbers after v has taken these ``steps``, and been reflected at the bounds."""
-        moved, turning = stored + steps, self.bounded & (steps != 0)
+        moved, turning = stored + steps, self.bounded & (steps != 0) & (self.lower < self.upper)
         if not turning.any():
             return moved
         plain, (low, high) = self.decode(stored), self.ends

@@ -75,7 +75,7 @@ class Parameter(Settings):
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         lower, upper = self.bounds
-        if lower >= upper:
+        if lower > upper or (lower == upper and self.spread is None):
             mend = "swap them" if lower > upper else "to fix it, give its value under [model]"
             raise ValueError(f"lower ({lower:g}) must be below upper ({upper:g}); {mend}.")
         ordered = [value for value in (self.lower, self.mean, self.upper) if value is not None]

@@ -60,6 +60,11 @@ def test_the_transform_rises_stays_inside_and_can_be_undone(middle, scale, log, 
     assert_allclose(transform.encode(values[2:-1]), stored[2:-1], atol=1e-6 * scale)
 
 
+def test_equal_bounds_fix_a_normal_prior():
+    priors = {"a": {"spread": 1.0, "lower": 0.7, "upper": 0.7, "drift": 1.0}}
+    assert set(drawn(5, **priors, k={"lower": 0.0, "upper": 1.0, "drift": 1.0})[:, 0]) == {0.7}
+
+
 def test_a_field_has_a_length_for_each_axis():
     field = drawn(k={"spread": 1.0, "length": [4.0, 0.7]}).reshape(-1, 4, 6)
     along, across = (np.corrcoef(field[:, 0, 0], other)[0, 1] for other in (field[:, 0, 1], field[:, 1, 0]))
