@@ -19,7 +19,7 @@ from sudden_death import kill_all, saved_cycles, shared_memory, wait_for
 
 import pda
 
-AUTO = {"filter": {"name": "auto"}, "output": {"report": False}}
+AUTO: dict[str, Any] = {"filter": {"name": "auto"}, "output": {"report": False}}
 AQUIFERS = {
     "long, 64 readings": (200.0, [3, 8, 11, 16], [(5, 5), (5, 14), (14, 5), (14, 14)]),
     "short, 100 readings": (100.0, [2, 6, 10, 14, 18], [(5, 5), (5, 14), (14, 5), (14, 14)]),

@@ -102,6 +102,14 @@ def test_values_with_no_place_are_localized_by_correlation():
     assert spread[10:].mean() == pytest.approx(1, abs=0.1) and mean[10:].std() < 0.35
 
 
+def test_nearly_as_many_parameters_as_members_are_still_searched_for():
+    readings = pd.DataFrame({"index": np.arange(10), "value": [1.0, -1.0] * 5, "error": 0.2})
+    tables = {"model": Picks(), "observations": {"file": readings}, "parameters": {"values": {"spread": 1.0}}}
+    members = pda.run_experiment(AUTO | tables | {"ensemble": {"size": 62}}).members[:, 10:]
+    assert_allclose(members.mean(axis=0), np.pad(readings["value"] / 1.04, (0, 50)), atol=1e-6)
+    assert_allclose(members[:, 10:].std(axis=0, ddof=1), 1, atol=1e-6)
+
+
 def test_half_of_the_prior_may_fail():
     result = pda.run_experiment(line(error=0.02, limit=0.7))
     assert result.summary["failed_members"] >= 10 and "too steep" in result.summary["failures"][0]["cause"]

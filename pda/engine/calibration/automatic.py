@@ -27,7 +27,7 @@ from pda.parallel.ensemble import Ensemble
 
 Method = TypeVar("Method", Search, Tempering)
 _WORK = "calibration/work/"
-_MOST_SEARCHED = 40  # unknowns; the search's own cost grows as their cube
+_MOST_SEARCHED = 64  # unknowns; the search's own cost grows as their cube
 _NOISE_PASSES = 2  # the noise's effect depends on the parameters, so it is measured again once they have allowed for it
 _MISFITTING = 0.25  # the share of readings with a discrepancy from which it is the model's, and not a few gauges'
 
@@ -69,7 +69,10 @@ class Automatic:
         setup, size = self.setup, self.unknowns.size
         prepare(setup, self.unknowns, self.step.memory)
         parameters, state = (part.coordinates(self.unknowns) for part in Part.both(setup))
-        count, most = parameters.shape[1], min(2 * size // 3, _MOST_SEARCHED)  # a regression needs runs to spare
+        count = parameters.shape[1]
+        # Unless the prior is known exactly, the members must also estimate its covariance, and so must outnumber it.
+        is_exact = 0 < count == len(setup.simulator.estimated.independent()) == setup.simulator.estimated.width
+        most = min(max(size - 2 if is_exact else 0, 2 * size // 3), _MOST_SEARCHED)
         if not (len(self.passes.readings) and count + state.shape[1]):
             lacks = "the members are all alike: estimate a parameter" if len(self.passes.readings) else "no readings"
             self.step.warn("nothing to calibrate", f"there is nothing to calibrate ({lacks}).")
