@@ -1,7 +1,7 @@
 """MODFLOW 6 in a twin: how well calibration on 16 wells finds the heads at 6 others, and the field of log K.
 
-Each seed draws a true field from the prior. The settings are those of the example, whose own truth is none of these;
-that one is run too, with the same seeds for its members and its readings' noise.
+Each seed draws a true field from the prior. The settings are those of the example, with fewer members.
+Its own truth is none of these, and is run too, with the same seeds for its members and its readings' noise.
 """
 
 import tempfile
@@ -14,6 +14,7 @@ from common import EXAMPLES, Study
 import pda
 
 GRID, MEDIAN_K, LENGTH = pda.Grid(20, 20, dx=50.0), 10.0, 200.0
+MEMBERS = 40  # for the truths that are drawn from the prior
 COLUMNS: tuple[str, ...] = (
     "withheld_rmse",
     "free_withheld_rmse",
@@ -27,7 +28,7 @@ COLUMNS += ("in_band",)
 
 def twin(study: Study, seed: int) -> dict[str, Any]:
     truth = np.log(MEDIAN_K) + pda.SmoothField(GRID, LENGTH).draw(np.random.default_rng([seed, 1]))
-    smaller = {"ensemble.size": 16, "calibration.iterations": 2} if study.quick else {}
+    smaller = {"ensemble.size": 16, "calibration.iterations": 2} if study.quick else {"ensemble.size": MEMBERS}
     with tempfile.TemporaryDirectory() as folder:
         np.savetxt(file := Path(folder) / "true_k.txt", np.exp(truth))
         changes = {"seed": seed, "twin.model.settings.k.values_file": file, **smaller}

@@ -35,6 +35,12 @@ def test_a_wrong_model_keeps_its_parameters_but_may_still_learn_those_left_open(
     assert len(set(result["analysis/unused_mean"][:30])) == 1
 
 
+def test_the_spread_of_a_held_parameter_does_not_turn_the_gain(tmp_path):
+    result = pda.run_experiment(tank(tmp_path, 69, flows(0.5) + 0.5))
+    moved = {name: result[f"analysis/{name}_mean"] - result[f"forecast/{name}_mean"] for name in ("store", "flow")}
+    assert result.summary["calibration"]["held"] and np.corrcoef(*moved.values())[0, 1] > 0.9
+
+
 def test_no_forecast_knows_a_later_reading(tmp_path):
     changed = flows(0.2) + (np.arange(70) >= 33)
     first, second = (pda.run_experiment(tank(tmp_path, values=values, **LEADS)) for values in (flows(0.2), changed))
