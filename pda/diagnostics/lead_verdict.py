@@ -95,7 +95,8 @@ def _from_totals(scores: Mapping[str, Any]) -> list[_Against]:
     found = []
     for name, error in errors.items():
         if error is not None and scores["rmse"] is not None:
-            own = skill.compare_totals(*np.array([[scores["count"]], [scores["rmse"]], [error]]), scores["count"])
+            counts, rmse, other = np.array([[scores["count"]], [scores["rmse"]], [error]])
+            own = skill.compare_totals(counts, rmse, other, scores["count"])
             found.append(_Against(name, own.word, own.pooled, own.pooled))
     return found
 

@@ -90,7 +90,7 @@ def _apart(found: list[dict[str, Any]], key: str, columns: dict[str, str], label
 
 def _title(entry: dict[str, Any]) -> str:
     parts = [entry["station"], entry["variable"], "z" in entry and f"z = {number(entry['z'])}"]
-    return ", ".join(filter(None, [*parts, entry["withheld"] and "withheld"])) or "Readings"
+    return ", ".join(str(part) for part in (*parts, entry["withheld"] and "withheld") if part) or "Readings"
 
 
 def _reliability(found: list[dict[str, Any]]) -> Iterator[Html]:

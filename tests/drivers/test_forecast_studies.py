@@ -24,6 +24,13 @@ def test_weekly_counts_load_as_they_are_and_are_harder_to_forecast_further_ahead
     assert found["leads"] == [7, 14, 21, 28] and 0 < found["crps"][0] < found["crps"][-1]
 
 
+def test_a_snowpack_is_forecast_from_ranges_alone_with_a_better_band_than_the_rivals(tmp_path):
+    for folder in ("french_rivers", "hymod_catchment", "gossau", "col_de_porte", "influenza_germany"):
+        data(folder)
+    leads = run_driver("proving_ground", tmp_path)["records"]["Col de Porte"]["leads"]
+    assert all(lead["rmse"] < 1.1 and lead["crps"] < 1 for lead in leads)
+
+
 def test_asynchronous_readings_beat_a_plain_window(tmp_path):
     found = run_driver("asynchronous_windows", tmp_path)
     assert found["asynchronous"]["rmse"] < found["window"]["rmse"]

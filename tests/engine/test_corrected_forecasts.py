@@ -117,6 +117,24 @@ def test_daily_resumes_give_the_bytes_of_one_run_and_the_file_has_both_forecasts
         assert [float(row[f"{prefix}chance_above"]) for row in rows] == list(chances)
 
 
+def test_a_wrong_model_runs_on_with_the_mean_of_a_held_parameter_whose_posterior_is_kept():
+    spreads = []
+
+    class Scaled(Store):
+        batched_parameters, share = True, 1.0
+
+        def advance_batch(self, states, t0, t1, rngs, forcing):
+            spreads.append(np.ptp(self.share))
+            return 0.6 * states + (self.share * forcing["rain"].integral(t0, t1))[:, None]
+
+    ranges = {"parameters": {"share": {"lower": 0.1, "upper": 10}}, "calibration": {"until": 15}}
+    experiment = case(readings(18), leads=[1]) | ranges | {"model": Scaled(), "filter": {"name": "auto"}}
+    result = pda.run_experiment(experiment, overrides={"observations.error": 0.05, "ensemble.size": 16})
+    assert result.summary["calibration"]["held"] == ["share"] and result.summary["parameters"]["share"]["spread"] > 0
+    assert spreads[0] > 0 and not any(spreads[-20:])
+    assert result["leads/reading_time"].min() == 16
+
+
 def test_any_ranks_give_the_same_bytes(tmp_path):
     assert_same_bits({"corrected": on_disk(tmp_path, 45)}, tmp_path)
 

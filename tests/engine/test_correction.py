@@ -121,6 +121,21 @@ def test_readings_that_never_change_give_no_nan(model):
     assert np.isnan(found).all() or found == pytest.approx(0, abs=0.05)
 
 
+def test_a_series_that_is_set_aside_learns_nothing_and_stays_raw():
+    memory, tracks = {}, np.zeros(61, predictors.track_type(1))
+    corrector, values, lead = Corrector(memory, [1], 1), series(count=61)[1], np.zeros(1, dtype=int)
+    tracks["time"] = np.arange(61)
+    for now in range(60):
+        corrector.observe(values[now : now + 1], values[now : now + 1], tracks[now : now + 1])
+        corrector.learn(now)
+        raw = Raw(np.zeros(1), np.ones(1), tracks[now + 1 : now + 2], np.array([[-np.inf, np.inf]]))
+        before = corrector.correct(raw, lead, values[now + 1 : now + 2])
+    learnt = memory["leads/correction/models"].tobytes()
+    corrector.set_aside(lead)
+    corrector.learn(60)
+    assert before and not corrector.correct(raw, lead) and memory["leads/correction/models"].tobytes() == learnt
+
+
 def test_the_crps_is_that_of_the_normal_distribution():
     readings = np.array([-1.0, 0.0, 0.4, 2.0])
     exact = readings * (2 * stats.norm.cdf(readings) - 1) + 2 * stats.norm.pdf(readings) - np.pi**-0.5

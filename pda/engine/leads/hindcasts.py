@@ -63,14 +63,15 @@ class Hindcasts:
             members = estimate.like(estimate.local.copy())
             kept = (key for key in ensemble.attached if key == OPEN or key.startswith(MODEL_ERROR))
             members.attached = {key: ensemble.attached[key].copy() for key in kept}
-            streams, shared = step.streams.under(f"{stage} {step.streams.cycle}"), (step.memory, {}, step.warnings)
-            return members, Step(streams, self.forecaster, step.cycle, step.end, step.end, 0.0, *shared)
+            streams, now = step.streams.under(f"{stage} {step.streams.cycle}"), step.end
+            own = Step(streams, self.forecaster, step.cycle, now, now, memory=step.memory, warnings=step.warnings)
+            return members, own
 
         tables: dict[str, Rows] = {}
         if step.cycle == self._plan.last_origin and len(self._plan.ahead):
             with self._watching(step, "the latest forecast", "latest forecast"):
                 self.latest = outlook(self._setup, self._plan, *copied("outlook"), self._sampler, self._correction)
-        is_scored = step.end >= self._setup.fitted_until - slack(step.end, self._leads.min())
+        is_scored = bool(step.end >= self._setup.fitted_until - slack(step.end, self._leads.min()))
         if self._plan.starts_at(step.cycle) and (is_scored or self._correction):
             with self._watching(step, "a forecast at leads", "forecast"):
                 tables = self._forecast(*copied("leads"), is_scored)
@@ -143,7 +144,8 @@ class Hindcasts:
                     found[-1][4 : 4 + len(marks), compared.live] = _chances(compared, members.weights, marks)
             tables.append(readings)
         readings = Readings.join(tables)
-        return readings, np.hstack(found or [np.empty((len(_SCORES), 0))]), loop and loop.ahead(len(readings))
+        tracks = loop.ahead(len(readings)) if loop else None
+        return readings, np.hstack(found or [np.empty((len(_SCORES), 0))]), tracks
 
     def _forecast(self, members: Ensemble, first: Step, is_scored: bool) -> dict[str, Rows]:
         readings, found, tracks = self._run_ahead(members, first)
@@ -165,8 +167,9 @@ class Hindcasts:
         tables = {"exceedances": _exceedances(rows, marks, found[len(_SCORES) :])} if len(marks) else {}
         rows.update(zip(_SCORES, found, strict=False), **raw, index=scored.index, reading_z=scored.z)
         rows.update(reading_x=scored.x, reading_y=scored.y)
-        known = (column[measured] for column in (of_series(readings), readings.time, readings.value))
-        rows["persistence"] = scores.persistence(first.memory, *known, np.cumsum(measured)[row] - 1, until[wanted])
+        series, times, values = (column[measured] for column in (of_series(readings), readings.time, readings.value))
+        places = np.cumsum(measured)[row] - 1
+        rows["persistence"] = scores.persistence(first.memory, series, times, values, places, until[wanted])
         scores.add_scores(first.memory, self._plan.settings.leads, rows)
         return {"leads": rows, **tables}
 

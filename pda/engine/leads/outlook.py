@@ -76,7 +76,9 @@ def outlook(
         if correction:
             group |= _at_stations("station_raw", found.copy(), len(quantiles), marks)
             bounds, issued = setup.observer.bounds(series), zip(found, tracks[len(lead_in) :], strict=True)
-            done = [_correct(correction[1], Raw(*now[:2], own, bounds), now, quantiles, marks) for now, own in issued]
+            done = [
+                _correct(correction[1], Raw(now[0], now[1], own, bounds), now, quantiles, marks) for now, own in issued
+            ]
             group["station_corrected"] = ("valid_time", "series"), np.array(done)
         group |= _at_stations("station", found, len(quantiles), marks)
         group |= {column: (("series",), getattr(series, column)) for column in ("station", "variable")}
