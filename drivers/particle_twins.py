@@ -10,12 +10,12 @@ from common import EXAMPLES, Study
 
 import pda
 
-# For each example: the readings' error, the end of a quick run, and each filter's members and settings. No settings
-# are the example's own.
-TWINS: dict[str, tuple[float, float, dict[str, tuple[int, dict[str, Any] | None]]]] = {
+# For each example: the readings' error, the ends of a run with 1000 scored cycles and of a quick one, and each filter's
+# members and settings. No settings are the example's own.
+TWINS: dict[str, tuple[float, tuple[float, float], dict[str, tuple[int, dict[str, Any] | None]]]] = {
     "lorenz63_sir": (
         2**0.5,
-        66.0,
+        (266.0, 66.0),
         {
             "sir": (800, None),
             "merging_pf": (800, {"name": "merging_pf"}),
@@ -23,7 +23,7 @@ TWINS: dict[str, tuple[float, float, dict[str, tuple[int, dict[str, Any] | None]
             "enkf_sis": (100, {"name": "enkf_sis"}),
         },
     ),
-    "lorenz96_local_pf": (1.0, 30.0, {"local_pf": (40, None), "sir": (40, {"name": "sir", "jitter": 1.0})}),
+    "lorenz96_local_pf": (1.0, (70.0, 30.0), {"local_pf": (40, None), "sir": (40, {"name": "sir", "jitter": 1.0})}),
 }
 
 
@@ -40,10 +40,10 @@ def errors(study: Study, example: str, overrides: dict[str, Any]) -> list[float]
 def main() -> None:
     study, results = Study(__doc__), {}
     figure, axes = study.subplots(1, len(TWINS), size=(10, 4))
-    for axis, (example, (limit, quick_end, filters)) in zip(axes, TWINS.items(), strict=True):
+    for axis, (example, (limit, ends, filters)) in zip(axes, TWINS.items(), strict=True):
         model, rows, by_seed = example.partition("_")[0], {}, {}
         for name, (members, table) in filters.items():
-            overrides = {"ensemble.size": members, "filter": table, "time.end": quick_end if study.quick else None}
+            overrides = {"ensemble.size": members, "filter": table, "time.end": ends[study.quick]}
             runs = errors(study, example, {key: value for key, value in overrides.items() if value is not None})
             rows[name] = {"members": members, "rmse": np.median(runs), "lost": np.mean(np.greater(runs, limit))}
             by_seed[name] = runs
