@@ -201,6 +201,7 @@ class Automatic:
         members = members_of(self.setup, unknowns, self.step.memory)
         self.found["model_runs"] = self.found.get("model_runs", 0) + members.size
         predicted = self.passes.run(members, self.step, common, may_all_fail=not first)
+        self.found["failed_runs"] = self.found.get("failed_runs", 0) + int(np.isnan(predicted[:, 0]).sum())
         if first and len(failures := self.passes.failures) > members.size - 2:
             example = failures[min(failures)]
             raise RunError(
@@ -246,7 +247,10 @@ class Automatic:
         return np.asarray(self.step.memory.get(_WORK + name, default))
 
     def _keep(self, **arrays: Any) -> None:
-        self.step.memory.update({_WORK + name: np.asarray(array, dtype=float) for name, array in arrays.items()})
+        """In the layout that a checkpoint gives back, since the last bits of a product depend on it."""
+        self.step.memory.update(
+            {_WORK + name: np.ascontiguousarray(array, dtype=float) for name, array in arrays.items()}
+        )
 
     def _load(self, kind: type[Method]) -> Method:
         return kind(*(self._kept(each.name) for each in fields(kind)))

@@ -37,7 +37,8 @@ class Calibration:
         if setup.calibrates_itself:
             self._passes = self._passes or Passes(setup, self._sampler)
             Automatic(setup, ensemble, step, self._passes, progress.calibration, progress.calibrations).iterate()
-            forecaster.failures.update(self._passes.failures)
+            if not progress.calibrations:  # a later failure is a step that is taken back, and replaces no member
+                forecaster.failures.update(self._passes.failures)
         else:
             esmda.calibrate(setup, ensemble, step, self._sampler, progress.calibrations)
         progress.calibrations += 1

@@ -45,6 +45,7 @@ def calibrate(setup: Setup, ensemble: Ensemble, first: Step, sampler: Sampler, i
     batches = [batch.tempered(1 / setup.calibrations) for batch in whole]
     values = np.concatenate([batch.values for batch in whole])
     misses = from_first(ensemble.attached[PREDICTED], len(values), ensemble.within) - values
+    misses = np.ascontiguousarray(misses)  # the order of a sum follows the layout, which differs with the ranks
     misfits = ensemble.alongside(np.sqrt(np.mean(misses**2, axis=1, keepdims=True))).gather()[:, 0]
     record.add(setup, ensemble, step.memory, iteration, misfits)
     step = replace(step, elapsed=(last - first.end) / setup.calibrations)

@@ -59,7 +59,7 @@ class Passes:
             return np.full((members.size, len(self.readings)), np.nan)
         finally:
             model.watchdog.close()
-        predicted = members.alongside(local).gather()
+        predicted = members.alongside(np.ascontiguousarray(local)).gather()  # one layout, so one order of sums
         for member in np.flatnonzero(~(np.abs(predicted) < _LARGEST).all(axis=1)).tolist():
             self.failures.setdefault(member, Failure(member, "its predictions of the readings overflowed"))
         predicted[list(self.failures)] = 0.0
