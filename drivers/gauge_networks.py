@@ -157,7 +157,8 @@ class Case:
         values = truth[:, world.gauges] + world.error * rng.standard_normal((CYCLES, self.count))
         late, amount = values[self.onset :, self.gauge], self.size * world.scale * rng.choice([-1, 1])
         spikes = (rng.random(len(late)) < 0.3) * rng.choice([-1, 1], len(late)) * rng.uniform(2, 10, len(late))
-        faulty = {"offset": late + amount, "drift": late + amount * np.arange(len(late)) / 50, "unit": late / 0.3048}
+        faulty: dict[str | None, Any] = {"offset": late + amount, "unit": late / 0.3048}
+        faulty["drift"] = late + amount * np.arange(len(late)) / 50
         faulty |= {"spikes": late + amount * spikes, "stuck": late[0], "absent": np.nan, None: late}
         late[:] = faulty[self.fault]
         time, number = np.isfinite(values).nonzero()

@@ -95,7 +95,7 @@ def cost(study: Study, seeds: range) -> Tables:
     smooth, found = pda.SmoothField(grid, 20.0), {}
     truth, *members = (smooth.draw(rng) for _ in range(41))
     values = truth[read] + 0.5 * rng.standard_normal(len(read))
-    local = {"grid": grid, "localization": {"half_width": 60.0}}
+    local: Tables = {"grid": grid, "localization": {"half_width": 60.0}}
     for name, method in (("letkf", pda.Assimilator("letkf", **local)), ("auto", pda.Assimilator("auto"))):
         errors, seconds = [], []
         for _ in range(3):

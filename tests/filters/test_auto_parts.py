@@ -8,6 +8,7 @@ import pytest
 
 import pda
 from pda.filters.auto.evidence import cross_validate
+from pda.filters.auto.likelihood import _score
 from pda.filters.auto.related import _serial
 from pda.parallel.communicator import ALONE
 from pda.parallel.matrix import MemberMatrix
@@ -54,6 +55,15 @@ def test_the_serial_update_of_a_value_is_the_kalman_filters():
     assert [(members[:, 3] + steps).mean(), (members[:, 3] + steps).var(ddof=1)] == pytest.approx(
         [exact[3], covariance[3, 3]]
     )
+
+
+@pytest.mark.parametrize("share", [0.01, 0.5, 0.99])
+def test_the_likelihoods_derivatives_stay_bounded_under_a_drift_far_larger_than_the_innovations(share):
+    tangents, one, first = np.zeros((2, 17)), np.ones(1), np.zeros(1, dtype=int)
+    for z in np.random.default_rng(0).standard_normal((500, 1)):
+        given = z, share * one, 0 * one, one, one, first, first, tangents[:1].copy(), tangents
+        slope = _score(*given, (0.1, 100.0, 1.0), 10.0)
+    assert np.abs(slope).max() < 1e12 and np.abs(tangents).max() < 1e6
 
 
 def test_a_first_analysis_is_the_plain_posterior():

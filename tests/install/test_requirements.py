@@ -15,6 +15,7 @@ EXTRAS = {name: text.split() for name, text in SETUP["options.extras_require"].i
 IN_CONDA = {"matplotlib": "matplotlib-base", "tzdata": "python-tzdata"}
 #: The Hymod example's model is a user's file, and the KS study times each resampler by itself.
 ALLOWED = {"hymod_study": {"pda.examples.hymod.model"}, "ks_comparison": {"pda.filters.particle.parts.resampling"}}
+ALLOWED["self_tuning_faults"] = {"pda.filters.auto"}  # its ablations change the constants
 
 
 def imported(path):
