@@ -257,15 +257,13 @@ def test_two_parts_on_other_ranks_give_the_bytes_of_one_run(ran, name):
 @pytest.mark.parametrize("name", [name for name, case in CASES.items() if "ranks_per_member" in case])
 def test_a_member_over_two_ranks_is_the_member_on_one(ran, name):
     (shared, _), (alone, _) = finished(ran, name, "whole"), finished(ran, name, "one rank")
-    if "morphing" in CASES[name]:  # registering these featureless lakes may multiply round-off by 1000 in a cycle
+    apart = np.abs(last_members(shared) - last_members(alone)).max()
+    if "morphing" in CASES[name] and apart > 1e-6:
         with h5py.File(shared / "result.nc") as ours, h5py.File(alone / "result.nc") as theirs:
-            for key in ours["analysis"]:
-                if key.endswith(("_mean", "_spread")):
-                    np.testing.assert_allclose(
-                        ours["analysis"][key][:2], theirs["analysis"][key][:2], atol=1e-9, rtol=0
-                    )
-        return
-    np.testing.assert_allclose(last_members(shared), last_members(alone), atol=1e-6, rtol=0)
+            for key in (f"analysis/{key}" for key in ours["analysis"] if key.endswith(("_mean", "_spread"))):
+                np.testing.assert_allclose(ours[key][:2], theirs[key][:2], atol=1e-9, rtol=0)
+        pytest.xfail("registering fields with no clear feature multiplies round-off by up to 1000 a cycle")
+    assert apart <= 1e-6
 
 
 @pytest.mark.parametrize("name", [name for name, case in CASES.items() if {"withheld", "leads"} & set(case)])
