@@ -19,6 +19,9 @@ _FEWEST_SIZES = 5  # errors, for a scale
 _KEPT = 1000  # errors, from which the shape is taken
 _RECENT = 10  # errors, whose mean size is a predictor
 _LARGEST = 15.0  # |z|: the first error after a dry spell is millions of times its σ
+_SURPRISE = 4.0  # |z| past which a row is weighed by its own error, so that no single one decides the fit (Huber 1964)
+_SPIN_UP = 0.2  # of the errors so far: the first were divided by a σ that rested on few, and would fatten the tails
+_MOST_LEVERAGE = 5.0  # times the mean: no row, such as one after a spike, counts for more in the scale
 _RIDGE = 3.0  # errors
 _FLOOR = 0.03  # of the mean size, added to every σ
 _DAMPING = 0.3  # of the mean size, added to σ in a row's weight so that no quiet spell decides the fit
@@ -68,8 +71,11 @@ def learn(models: Floats, which: Ints, rows: Floats, misses: Floats) -> None:
     models["mean_size"][which] += (size - models["mean_size"][which]) / count
     models["recent_size"][which] += (size - models["recent_size"][which]) / np.minimum(count, _RECENT)
     mean, known = models["mean_size"][which], scales > 0
-    expected = np.where(known, scales, np.maximum(size, mean)) + _DAMPING * mean
+    expected = np.where(known, np.maximum(scales, size / _SURPRISE), np.maximum(size, mean)) + _DAMPING * mean
     weighted = np.divide(sizes, expected[:, None] ** 2, out=np.zeros_like(sizes), where=expected[:, None] > 0)
+    usual = np.diagonal(models["size_gram"][which], axis1=1, axis2=2) / count[:, None]
+    leverage = np.divide(weighted * sizes, usual, out=np.zeros_like(sizes), where=usual > 0).mean(axis=1)
+    weighted *= (_MOST_LEVERAGE / np.maximum(leverage, _MOST_LEVERAGE))[:, None]
     models["size_gram"][which] += weighted[:, :, None] * sizes[:, None]
     models["size_moment"][which] += weighted * size[:, None]
     scaled, standardized = which[known], np.clip(misses[known] / scales[known], -_LARGEST, _LARGEST)
@@ -86,7 +92,8 @@ def fit(model: Floats) -> None:
         model["size_coefficients"] = non_negative(model["size_gram"], model["size_moment"], _RIDGE / count)
         model["floor"] = _FLOOR * model["mean_size"]
     if (count := int(model["standardized"])) >= FEWEST:
-        past = np.sort(model["errors"][:count])
+        kept = np.arange(max(min(int(_SPIN_UP * count), count - FEWEST), count - _KEPT), count)
+        past = np.sort(model["errors"][kept % _KEPT])
         # The next error falls below the kth of n with the chance k/(n + 1), whatever their distribution.
         model["shape"] = np.interp(LEVELS * (len(past) + 1), np.arange(1, len(past) + 1), past)
         model["ready"] = 1

@@ -56,14 +56,19 @@ class Corrector:
         )
 
     def observe(self, values: Floats, innovations: Floats, tracks: Floats) -> None:
-        """Take note of readings that the filter was given."""
+        """Take note of readings that the filter was given. What may be a spike waits for the next to bear it out."""
         if (lacking := int(tracks["slot"].max(initial=-1)) + 1 - len(self._memory.get(_HISTORIES, ()))) > 0:
             models = np.zeros((lacking, len(self._leads)), self._model)
             models["next_fit"], models["log_age"] = _FIRST_FIT, np.log(self._leads)
             for key, more in ((_HISTORIES, np.zeros(lacking, self._history)), (_MODELS, models.ravel())):
                 self._memory[key] = np.concatenate([self._memory.get(key, more[:0]), more])
         if len(tracks):
-            predictors.remember(self._memory[_HISTORIES], values, innovations, tracks)
+            past = self._memory[_HISTORIES][tracks["slot"]]
+            believed = (np.abs(innovations) <= predictors.largest_innovation(past, values - innovations)) | (
+                past["aside"] > 0
+            )
+            self.set_aside(tracks["slot"][~believed])
+            predictors.remember(self._memory[_HISTORIES], values[believed], innovations[believed], tracks[believed])
 
     def set_aside(self, slots: Ints) -> None:
         """Forget the forecasts of these series that are under way, and correct none until they are observed again."""

@@ -87,8 +87,7 @@ def remember(histories: Floats, values: Floats, innovations: Floats, tracks: Flo
     """Add readings to their series' histories, with spikes cut short. The variance is summed as by Welford (1962)."""
     for rows in in_turn(slots := tracks["slot"]):
         past, value, track = histories[slots[rows]], values[rows], tracks[rows]
-        limit = _SPIKE * (deviation(past) + np.abs(value - innovations[rows] - past["mean"]))
-        limit[(past["count"] < _SLOW) | (past["squares"] == 0)] = np.inf
+        limit = largest_innovation(past, value - innovations[rows])
         innovation = np.clip(innovations[rows], -limit, limit)
         value = value + (innovation - innovations[rows])
         error, new = value - track["value"], past["count"] == 0
@@ -105,6 +104,12 @@ def remember(histories: Floats, values: Floats, innovations: Floats, tracks: Flo
         past["time"], past["value"], past["innovation"] = track["time"], value, innovation
         past["integrals"], past["aside"] = track["integrals"], 0
         histories[slots[rows]] = past
+
+
+def largest_innovation(past: Floats, forecasts: Floats) -> Floats:
+    """Beyond which a reading may be a spike."""
+    limit = _SPIKE * (deviation(past) + np.abs(forecasts - past["mean"]))
+    return np.where((past["count"] < _SLOW) | (past["squares"] == 0), np.inf, limit)
 
 
 def deviation(past: Floats) -> Floats:
