@@ -21,7 +21,7 @@ _GROUPS: WeakKeyDictionary[Layout, dict[int, "Groups"]] = WeakKeyDictionary()
 class Groups:
     """``of_value`` (n,) is each value's group, or -1 where it is masked. ``spans`` has each field's groups.
 
-    The ``gridded`` fields of the present state come first, then its other values up to ``present``, then the riders.
+    The ``gridded`` fields of the present state come first, then its others up to ``present``, then any augmentation.
     ``bounds`` is (groups, 2), and ``estimated`` marks the parameters. ``sample`` are some of the present values, and
     ``unplaced`` all with no grid.
     """
