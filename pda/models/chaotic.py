@@ -59,7 +59,7 @@ class Chaotic:
     def advance_batch(self, states: Floats, t0: float, t1: float, rngs: Any) -> Floats:
         states = np.ascontiguousarray(states, dtype=float)
         step, count = self._steps(t1 - t0)
-        if not np.any(self.noise):
+        if not np.count_nonzero(self.noise):
             return self.integrate(states, step, count)
         kicks, between = (count, 1) if self.noise_at == "step" else (1, count)
         size = np.reshape(self.noise, (-1, 1)) * sqrt(step * between)
