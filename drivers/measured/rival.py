@@ -85,9 +85,3 @@ def scores(record: Record, free: np.ndarray, output: int, lead: int, steps: np.n
         miss = errors[step] - past[(_LEVELS * len(past)).astype(int)]
         crps.append(2 * np.mean(miss * (_LEVELS - (miss < 0))))
     return {"name": name, "rmse": float(np.sqrt(np.mean(errors[steps] ** 2))), "crps": float(np.mean(crps))}
-
-
-def scored_steps(record: Record, output: int, lead: int) -> np.ndarray:
-    """The steps with a reading whose forecast at this lead is issued at or after ``until``."""
-    steps = np.flatnonzero(np.isfinite(record.readings[:, output]))
-    return steps[steps + 1 - lead >= record.until]

@@ -54,6 +54,7 @@ def build(document: Document, settings: Experiment, ranks: Ranks, closing: ExitS
     world, options = ranks.world, settings.observations
     with world.together():
         method = build_filter(settings.filter)
+        can, given_name = method.abilities, plain(settings.filter["name"])
         simulator = build_simulator(document, settings, ranks)
         closing.callback(simulator.close)
         if truth := _build_truth(document, settings, ranks, simulator):
@@ -66,11 +67,11 @@ def build(document: Document, settings: Experiment, ranks: Ranks, closing: ExitS
         check_timeless(settings, simulator)
         simulator.estimated.check_members(members)
         for feature in (name for name in ("smoother", "calibration") if vars(settings)[name] is not None):
-            require(feature, method.abilities, plain(settings.filter["name"]))
+            require(feature, can, given_name)
     _check_parts(simulator, ranks)
     lag = settings.smoother.lag if settings.smoother else 0
     copies = (2 * lag + 2 if lag else 1) + (settings.forecast is not None) + options.asynchronous
-    copies += 3 * (settings.calibration is not None and method.abilities.tunes_itself)
+    copies += 3 * (settings.calibration is not None and can.tunes_itself)
 
     def sized(readings: int) -> Problem:
         shape = (simulator.layout, members, readings, ranks.across.size, ranks.within.size)
@@ -87,7 +88,7 @@ def build(document: Document, settings: Experiment, ranks: Ranks, closing: ExitS
         raise InputError("there is nothing to run: no reading, and no end later than the start.", "time.end")
     if settings.time.forecast_every and settings.time.end is None:
         raise InputError("it spaces the forecast past the readings; set time.end too.", "time.forecast_every")
-    settings = with_calibration(settings, simulator, source, method.abilities)
+    settings = with_calibration(settings, simulator, source, can)
     fitted_cycles, fitted_until = fitted_part(settings.calibration, source, options.window)
     calibrations = (settings.calibration.iterations or 0) if settings.calibration else 0
     problem = sized(min(source.most, options.batch_size or source.most))
@@ -101,14 +102,12 @@ def build(document: Document, settings: Experiment, ranks: Ranks, closing: ExitS
         if truth:
             truth.use_forcing(forcing, truth=True)
         if not simulator.can_copy:
-            require("live", method.abilities, plain(settings.filter["name"]))
-        goes_on = fitted_until > -np.inf and not method.abilities.tunes_itself  # which holds what is read at the start
-        filters = (settings.calibration is None or goes_on) and not method.abilities.open_loop
+            require("live", can, given_name)
+        goes_on = fitted_until > -np.inf and not can.tunes_itself  # which holds what is read at the start
+        filters = (settings.calibration is None or goes_on) and not can.open_loop
         simulator.check_run(source.times, source.clock.origin is not None, filters, world.is_root)
         if options.asynchronous or source.spans:
-            require(
-                "asynchronous" if options.asynchronous else "span", method.abilities, plain(settings.filter["name"])
-            )
+            require("asynchronous" if options.asynchronous else "span", can, given_name)
         method.check(problem)
     copies += simulator.rows_recorded(len(source.times))
     memory = bytes_per_rank(sized(source.most), method.workspace(problem), copies)
@@ -128,7 +127,7 @@ def build(document: Document, settings: Experiment, ranks: Ranks, closing: ExitS
         members_origin=settings.ensemble.file or "the model's initial",
         scored_after=source.clock.start + (twin.burn_in + 1e-9 * twin.every if twin else 0),
         lag=lag,
-        calibrations=0 if method.abilities.open_loop else calibrations,
+        calibrations=0 if can.open_loop else calibrations,
         fitted_cycles=fitted_cycles,
         fitted_until=fitted_until,
         monitor=settings.monitor,

@@ -9,6 +9,7 @@ from pda.diagnostics.monitor import MonitorSettings
 from pda.engine.calibration.plan import CalibrationSettings
 from pda.engine.settings import CheckpointSettings, FailureSettings, ForecastSettings, OutputSettings
 from pda.errors import InputError
+from pda.filters.tables import DEFAULT
 from pda.forcing import ForcingSettings
 from pda.io.clock import TimeSettings
 from pda.observations.settings import TWIN_KEYS, ObservationSettings, TwinSettings
@@ -72,7 +73,7 @@ class Experiment(Settings):
     twin: TwinSettings | None = None
     """A twin experiment, or OSSE (observing system simulation experiment), in place of files: the model simulates a
     truth, which is observed with noise. It needs `time.end`."""
-    filter: dict[str, Any] = {"name": "etkf"}
+    filter: dict[str, Any] = {"name": DEFAULT}
     """`name` picks a [built-in filter](docs/keys/filters.md), or names [your own](docs/how-to/own-filter.md), and the
     other keys are its own. `name = "none"` is a free run (open loop), and sets the other keys aside."""
     parameters: dict[str, Parameter | Literal[False]] = {}
@@ -104,7 +105,7 @@ class Experiment(Settings):
     @field_validator("filter")
     @classmethod
     def _default_name(cls, table: dict[str, Any]) -> dict[str, Any]:
-        return {"name": "etkf", **table}
+        return {"name": DEFAULT, **table}
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:

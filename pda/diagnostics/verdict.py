@@ -54,15 +54,19 @@ class Evidence:
 
     @property
     def fitted_all(self) -> bool:
-        """Whether the members were calibrated on all the assimilated readings that are here."""
-        table = self.experiment.get("calibration")
-        return table is not None and "until" not in table and not self.abilities.open_loop
+        return fitted_all(self.experiment, self.abilities)
 
     def at(self, place: str) -> Columns | None:
         if self.readings is None:
             return None
         rows = self.readings["withheld"] == (place == "withheld")
         return {name: column[rows] for name, column in self.readings.items()} if rows.any() else None
+
+
+def fitted_all(experiment: dict[str, Any], abilities: Abilities) -> bool:
+    """Whether the members were calibrated on all the readings that the run assimilates."""
+    table = experiment.get("calibration")
+    return table is not None and "until" not in table and not abilities.open_loop
 
 
 def judge(evidence: Evidence, hindcasts: Hindcasts | None = None) -> dict[str, Any]:

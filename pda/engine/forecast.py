@@ -19,7 +19,7 @@ from pda.parallel.communicator import Communicator
 from pda.parallel.ensemble import Ensemble
 
 _BATCH_VALUES = 2**18  # a batched model is handed about this much at a time
-_BLEND = (0.2, 0.4)  # how far a failed member's replacement lies from one survivor towards another
+BLEND = (0.2, 0.4)  # how far a failed member's replacement lies from one survivor towards another
 
 
 @dataclass(frozen=True)
@@ -153,7 +153,7 @@ def _replace(ensemble: Ensemble, failed: Ints, step: Step) -> Ints:
     parents[failed] = shuffled[places]
     partners[failed] = shuffled[_others(ensemble.weights[shuffled], places, rng)]
     mine = (ensemble.owned.start <= failed) & (failed < ensemble.owned.stop)
-    rows, shares = failed[mine] - ensemble.owned.start, rng.uniform(*_BLEND, (len(failed), 1))[mine]
+    rows, shares = failed[mine] - ensemble.owned.start, rng.uniform(*BLEND, (len(failed), 1))[mine]
     blended = [ensemble.local, *(array for name, array in ensemble.attached.items() if not name.startswith(RECORD))]
     ensemble.copy_members(partners)
     targets = [array[rows] for array in blended]

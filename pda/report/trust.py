@@ -7,6 +7,7 @@ from enum import IntEnum
 import numpy as np
 
 from pda.diagnostics import suspects
+from pda.diagnostics.verdict import fitted_all
 from pda.numerics.arrays import Floats
 from pda.report.markup import counted, number
 from pda.report.run import USED_FATE, Run
@@ -40,15 +41,11 @@ def _more_spread(run: Run) -> str:
     stability = run.summary.get("stability") or {}
     if stability.get("settling_analyses") and not stability["diverged_analyses"]:
         return "The misses came at the start: try more spread in the first members."
-    if _fitted_all(run):
+    if fitted_all(run.experiment, run.abilities):
         return "Try more members, or localization."
     if run.abilities.tunes_itself:
         return "Try more members or model noise."
     return _MORE_SPREAD * (not run.is_free)
-
-
-def _fitted_all(run: Run) -> bool:
-    return "calibration" in run.experiment and "until" not in run.experiment["calibration"] and not run.is_free
 
 
 def _grade(value: float, doubt: float, bad: float) -> Level:
@@ -90,7 +87,7 @@ def _spread(run: Run) -> Iterator[Finding]:
 
 def _chi_square(run: Run) -> Iterator[Finding]:
     chi2, count = run.summary.get("chi2"), run.summary["assimilated"]["count"]
-    if chi2 is None or _fitted_all(run):
+    if chi2 is None or fitted_all(run.experiment, run.abilities):
         return
     chance = 1 + 3 * (2 / max(count, 1)) ** 0.5  # few readings can be this far from 1 by luck
     text = f"χ² is {number(chi2)} a reading, where 1 is expected. The readings are "

@@ -19,6 +19,7 @@ from pda.engine.calibration import findings, record
 from pda.engine.calibration.localized import LocalStep, in_words
 from pda.engine.calibration.passes import Passes
 from pda.engine.calibration.unknowns import Part, members_of, prepare
+from pda.engine.forecast import BLEND
 from pda.engine.setup import Setup
 from pda.errors import RunError
 from pda.filters.base import Step
@@ -185,7 +186,7 @@ class Automatic:
             places = np.arange(failed.sum())
             order = rng.permutation(sound)
             parents[failed], partners[failed] = order[places % len(order)], order[(places + 1) % len(order)]
-            shares = rng.uniform(0.2, 0.4, (len(failed), 1))
+            shares = rng.uniform(*BLEND, (len(failed), 1))
             ours, theirs = self.unknowns.take(parents), self.unknowns.take(partners)
             self.unknowns.local[...] = ours + shares[self.unknowns.owned] * (theirs - ours)
             predicted = predicted[parents] + shares * (predicted[partners] - predicted[parents])
