@@ -195,9 +195,19 @@ def test_a_surprises_gain_tends_to_the_share_of_it_that_lasts(lasting):
     sites = SimpleNamespace(kinds=np.zeros(1, dtype=int), kind_names=("h",))
     memory, yes, row = {"auto/sites/places": np.zeros((1, 4))}, np.ones(1, dtype=bool), np.zeros(1, dtype=int)
     for _ in range(200):
-        (gain,), _ = surprises.gains(np.array([10.0]), yes, yes, np.zeros(1), sites, row, memory)
-        surprises.gains(np.array([10 * (lasting - gain)]), ~yes, yes, np.zeros(1), sites, row, memory)
+        (gain,), _ = surprises.gains(np.array([10.0]), yes, yes, ~yes, np.zeros(1), sites, row, memory)
+        surprises.gains(np.array([10 * (lasting - gain)]), ~yes, yes, ~yes, np.zeros(1), sites, row, memory)
     assert gain == pytest.approx(lasting, abs=0.05)
+
+
+def test_a_surprise_that_a_witness_bears_out_is_no_outlier_and_teaches_nothing_of_doubtful_ones():
+    sites = SimpleNamespace(kinds=np.zeros(1, dtype=int), kind_names=("h",))
+    memory, yes, row = {"auto/sites/places": np.zeros((1, 4))}, np.ones(1, dtype=bool), np.zeros(1, dtype=int)
+    for possible in (~yes, *[yes] * 20):
+        assert surprises.gains(np.array([10.0]), yes, possible, yes, np.zeros(1), sites, row, memory)[0] == 1
+        surprises.gains(np.array([9.0]), ~yes, yes, ~yes, np.zeros(1), sites, row, memory)
+    assert memory[surprises.OUTLIERS] == 0
+    assert surprises.gains(np.array([10.0]), yes, yes, ~yes, np.zeros(1), sites, row, memory)[0] == 0
 
 
 def test_a_bound_on_the_noise_that_falls_does_not_raise_the_readings_error():

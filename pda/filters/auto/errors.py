@@ -36,8 +36,8 @@ def doubt(
     allowed, surprising = faults.sound(rows, memory), far & (np.abs(z) > constants.OUTLIER)
     events, beside = surprises.events(z, surprising, faults.is_new(z, rows, memory), allowed.rate, rows, memory)
     allowed.bias[beside] = constants.OUTLIER
-    weights, first = surprises.gains(misses, surprising, allowed.allows_event(z), allowed.rate, sites, rows, memory)
-    weights[events] = 1
+    possible = allowed.allows_event(z)
+    weights, first = surprises.gains(misses, surprising, possible, events, allowed.rate, sites, rows, memory)
     variances, outliers = np.ones(len(rows)), first & (weights < 0.5)
     if surprising.any():
         alone = ~allowed.witnessed & (np.bincount(sites.kinds)[sites.kinds] < 3)

@@ -61,11 +61,19 @@ def events(
 
 
 def gains(
-    misses: Floats, surprising: Bools, possible: Bools, rates: Floats, sites: Sites, rows: Ints, memory: Memory
+    misses: Floats,
+    surprising: Bools,
+    possible: Bools,
+    certain: Bools,
+    rates: Floats,
+    sites: Sites,
+    rows: Ints,
+    memory: Memory,
 ) -> tuple[Floats, Bools]:
     """The share of each miss that is taken to be real, 1 if it is no surprise; and which surprises begin a run.
 
-    A surprise gets none unless an event is ``possible`` there. ``rates`` are how often one comes by chance.
+    A surprise gets none unless an event is ``possible`` there, and all if one is ``certain``; what follows that one
+    says nothing of the doubtful ones. ``rates`` are how often a surprise comes by chance.
     """
     held, found, first = table(memory, _SITES, _WIDTH), np.ones(len(rows)), np.zeros(len(rows), dtype=bool)
     held[rows, _SEEN] -= np.sign(held[rows, _SEEN])
@@ -79,11 +87,11 @@ def gains(
         site[:_SEEN] = 0
         if surprising[k]:
             site[_RUN], site[_RANK] = run * (run * miss > 0) + np.sign(miss), run * miss > 0
-            found[k], first[k] = possible[k], abs(site[_RUN]) == 1
+            found[k], first[k] = possible[k] or certain[k], abs(site[_RUN]) == 1
             if abs(site[_RUN]) == 2:
                 site[_SEEN] = np.sign(miss) * constants.LASTING
             overshot = run * miss < 0 and gain > 0  # it only undoes the last analysis
-            if possible[k] and abs(site[_RUN]) < 3 and not overshot:
+            if possible[k] and not certain[k] and abs(site[_RUN]) < 3 and not overshot:
                 count, total, largest = kind[int(site[_RANK])]
                 least = (total - np.sqrt(count) / 2) / max(count, 1)  # a standard error under the mean
                 found[k] = np.clip(least, 0, 1) * min(2 * largest / abs(miss), 1) ** 2
