@@ -27,10 +27,13 @@ SPREADS = ("narrow", "wide", "unchecked", "honest")  # the worst first
 class Hindcasts:
     """At the assimilated stations: the ``forecasts``, with the columns series, lead, reading_time, value and mean;
     and all ``readings``, with series, reading_time, value and free, which is NaN with no free run.
+
+    The forecasts of a suspect gauge's readings are ``set_aside``, with the columns lead and covered.
     """
 
     forecasts: Columns
     readings: Columns
+    set_aside: Columns | None = None
 
 
 @dataclass(frozen=True)
@@ -57,7 +60,8 @@ def judge_lead(scores: Mapping[str, Any], hindcasts: Hindcasts | None, is_fair: 
         word = "none" if best.word == "gain" and (loses or any(each.word != "gain" for each in found)) else best.word
         word = word if is_fair or word == "harm" else "unchecked"
         verdict |= {"skill": word, "against": best.name, "error_ratio": best.ratio, "interval": best.interval}
-    return verdict | {"loses": loses, "baselines": {each.name: each.ratio for each in found}} | _spread(scores)
+    verdict |= {"loses": loses, "baselines": {each.name: each.ratio for each in found}}
+    return verdict | _spread(scores, hindcasts.set_aside if hindcasts else None)
 
 
 def spread_at_leads(verdict: Mapping[str, Any], is_corrected: bool) -> dict[str, Any]:
@@ -77,11 +81,15 @@ def spread_at_leads(verdict: Mapping[str, Any], is_corrected: bool) -> dict[str,
     return {"spread": word, "spread_reason": f"{verdict['spread_reason']} At the lead {lead:g} {held}."}
 
 
-def _spread(scores: Mapping[str, Any]) -> dict[str, Any]:
+def _spread(scores: Mapping[str, Any], set_aside: Columns | None) -> dict[str, Any]:
     """Of the assimilated stations, unless that of the withheld ones is surely wrong."""
+    used = scores["assimilated"]
+    held = set_aside["covered"][set_aside["lead"] == scores["lead"]] if set_aside else np.empty(0)
+    if 0 < (count := used["count"] - len(held)) < used["count"]:
+        used = {"count": count, "coverage_90": (round(used["coverage_90"] * used["count"]) - float(held.sum())) / count}
     own, withheld = (
         {"spread": coverage.word_for(use["coverage_90"] or 0.0, use["count"]), "coverage_90": use["coverage_90"]}
-        for use in (scores["assimilated"], scores["withheld"])
+        for use in (used, scores["withheld"])
     )
     is_wrong = withheld["spread"] in SPREADS[:2] and SPREADS.index(withheld["spread"]) < SPREADS.index(own["spread"])
     return withheld if is_wrong else own

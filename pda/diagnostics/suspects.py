@@ -1,7 +1,11 @@
-"""The gauges that a filter has stopped believing, in words for the verdict and the report."""
+"""The gauges that a filter has stopped believing, which judge no forecast, in words for the verdict and the report."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
+
+import numpy as np
+
+from pda.numerics.arrays import Bools, Floats
 
 _SIGNS = {
     "high": "read higher than the model and its neighbours allow",
@@ -19,6 +23,21 @@ def episodes(summary: dict[str, Any]) -> list[dict[str, Any]]:
 
 def suspect_stations(summary: dict[str, Any]) -> list[str]:
     return sorted({each["station"] for each in episodes(summary) if each["until"] is None})
+
+
+def disbelieved(summary: dict[str, Any], readings: Mapping[str, Floats], names: Mapping[str, Sequence[str]]) -> Bools:
+    """The readings that a gauge gave during its fault, by their ``reading_time``, ``station`` and ``variable``.
+
+    The last two are positions in ``names``. A reading that has an index in place of a variable is its station's.
+    """
+    found, times = np.zeros(len(readings["station"]), dtype=bool), readings["reading_time"]
+    for each in episodes(summary):
+        own = np.isin(readings["station"], [n for n, name in enumerate(names["station"]) if name == each["station"]])
+        own &= ~np.isin(
+            readings["variable"], [n for n, name in enumerate(names["variable"]) if name != each["variable"]]
+        )
+        found |= own & (each["since"] <= times) & (times < (np.inf if each["until"] is None else each["until"]))
+    return found
 
 
 def told(summary: dict[str, Any], lasting: bool, when: Callable[[float], str]) -> Iterator[str]:

@@ -75,6 +75,8 @@ def judge(evidence: Evidence, hindcasts: Hindcasts | None = None) -> dict[str, A
     if leads := evidence.summary.get("leads"):
         verdict["leads"] = [judge_lead(each, hindcasts, not _saw_its_readings(evidence)) for each in leads]
         verdict |= spread_at_leads(verdict, _is_corrected(evidence))
+    if evidence.readings is not None and suspects.episodes(evidence.summary):
+        verdict["spread_reason"] += " What a gauge read while it was suspect does not count."
     verdict["suspect_stations"] = suspects.suspect_stations(evidence.summary)
     verdict["advice"] = [{"topic": topic, "message": message} for topic, message in _advice(evidence, verdict)]
     return verdict

@@ -94,7 +94,7 @@ class Run:
         return f"{str(moment)[:19].replace('T', ' ')} UTC" if isinstance(moment, np.datetime64) else f"time {time:g}"
 
     def names(self, kind: str) -> list[str]:
-        return list(self.file[f"observations/{kind}_name"].asstr(errors="replace")[()])
+        return evidence.names_in(self.file, kind)
 
     def variable(self, code: int) -> str:
         """What is read: a variable's name with its units, or else the function or the sum that is taken of it."""

@@ -8,9 +8,10 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from pda.diagnostics import suspects
 from pda.diagnostics.verdict import Evidence
 from pda.filters.registry import stored_abilities
-from pda.numerics.arrays import Floats
+from pda.numerics.arrays import Bools, Floats
 from pda.observations.readings import Fate
 from pda.storage.slabs import every
 
@@ -32,6 +33,23 @@ def reading_blocks(record: Any, names: Iterable[str]) -> Iterator[Columns]:
     for start in starts[every(len(starts), _MOST_BLOCKS)]:
         rows, gaps = slice(start, start + _BLOCK), np.full(min(_BLOCK, count - start), np.nan)
         yield {name: gaps if column is None else column[rows] for name, column in columns.items()}
+
+
+def names_in(record: Any, kind: str) -> list[str]:
+    """Those of the stations, the variables or the sources, which the readings' codes count in."""
+    names = record[f"observations/{kind}_name"][:]
+    return [name.decode(errors="replace") if isinstance(name, bytes) else str(name) for name in names]
+
+
+def series_names(record: Any) -> dict[str, list[str]]:
+    return {kind: names_in(record, kind) for kind in ("station", "variable")}
+
+
+def believed(summary: dict[str, Any], record: Any, rows: Columns) -> Bools:
+    """False for the rows of a suspect gauge, unless no other row is there to judge by."""
+    if suspects.episodes(summary) and not (faulty := suspects.disbelieved(summary, rows, series_names(record))).all():
+        return ~faulty
+    return np.ones(len(rows["station"]), dtype=bool)
 
 
 def sampled_share(count: int) -> float:
@@ -100,6 +118,7 @@ def _readings(summary: dict[str, Any], record: Any, free: Any, first: float) -> 
             rows["free_mean"] = other["forecast_mean"]
             kept = (kept | (other["fate"] <= Fate.WITHHELD)) & (np.abs(rows["free_mean"]) < 1e150)
         kept &= (np.abs(rows["value"]) < 1e150) & (np.abs(rows["mean"]) < 1e150) & (rows["time"] > first)
+        kept[kept] = believed(summary, record, {name: column[kept] for name, column in block.items()})
         kept &= ~(np.abs(block["censored"]) > 0) & (rng.random(len(kept)) < np.where(rows["withheld"], *shares[::-1]))
         found.append({name: column[kept] for name, column in rows.items()})
     if not any(len(rows["value"]) for rows in found):

@@ -6,8 +6,9 @@ import numpy as np
 
 from pda.diagnostics.lead_verdict import Hindcasts
 from pda.diagnostics.verification import by_station, by_threshold, groups
-from pda.numerics.arrays import Floats
+from pda.numerics.arrays import Bools, Floats
 from pda.observations.readings import Fate
+from pda.storage.evidence import believed, series_names
 
 _MOST_ROWS = 2**20  # of a table: the latest ones
 _NAMING = ("station", "variable", "reading_z")
@@ -30,19 +31,14 @@ def with_scores(leads: list[dict[str, Any]], record: Any) -> list[dict[str, Any]
         ("thresholds", by_threshold, _columns(record, "exceedances", "lead", "threshold", "chance")),
     ):
         if rows is not None:
-            names = {kind: _names(record, kind) for kind in ("station", "variable")}
+            names = series_names(record)
             leads = [{**entry, key: score(rows, entry["lead"], names)} for entry in leads]
     return leads
 
 
-def _names(record: Any, kind: str) -> list[str]:
-    names = record[f"observations/{kind}_name"][:]
-    return [name.decode(errors="replace") if isinstance(name, bytes) else str(name) for name in names]
-
-
-def hindcasts(record: Any, free: Any = None) -> Hindcasts | None:
+def hindcasts(summary: dict[str, Any], record: Any, free: Any = None) -> Hindcasts | None:
     """The free run is the correction's open loop, or else that of the record ``free``."""
-    forecasts = _columns(record, "leads", *_PLACING, "lead", "mean")
+    forecasts = _columns(record, "leads", *_PLACING, "lead", "mean", "covered")
     readings = forecasts and _columns(record, "observations", *_PLACING, "open_loop", "censored")
     if not (forecasts and readings):
         return None
@@ -56,6 +52,11 @@ def hindcasts(record: Any, free: Any = None) -> Hindcasts | None:
     for number, rows in enumerate(groups(*(both[name] for name in _NAMING), *places)):
         series[rows] = number
     forecasts["series"], readings["series"] = np.split(series, [len(forecasts["lead"])])
-    kept = forecasts["fate"] == Fate.USED, (readings["fate"] == Fate.USED) & ~(np.abs(readings["censored"]) > 0)
-    tables = zip((forecasts, readings), kept, strict=True)
-    return Hindcasts(*({name: column[rows] for name, column in table.items()} for table, rows in tables))
+    forecasts = _rows(forecasts, forecasts["fate"] == Fate.USED)
+    readings = _rows(readings, (readings["fate"] == Fate.USED) & ~(np.abs(readings["censored"]) > 0))
+    sound = believed(summary, record, forecasts)
+    return Hindcasts(_rows(forecasts, sound), readings, _rows(forecasts, ~sound))
+
+
+def _rows(table: dict[str, Floats], picked: Bools) -> dict[str, Floats]:
+    return {name: column[picked] for name, column in table.items()}

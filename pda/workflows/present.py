@@ -38,7 +38,7 @@ def present(result: Result, free: Result | None, experiment: dict[str, Any], own
 def _judged(result: Result, free: Result | None, experiment: dict[str, Any], own: Reports) -> dict[str, Any]:
     with result.record() as record, free.record() if free else nullcontext() as free_record:
         evidence = gather(result.summary, experiment, record, free_record)
-        found: dict[str, Any] = {"verdict": judge(evidence, hindcasts(record, free_record))}
+        found: dict[str, Any] = {"verdict": judge(evidence, hindcasts(result.summary, record, free_record))}
         if leads := result.summary.get("leads"):
             found["leads"] = with_scores(leads, record)
     if result.folder is not None and own.scores:

@@ -23,7 +23,7 @@ class Ring:
         return 0.7 * states
 
 
-def follow(kicks, model=None, spoil=0.0, **readings):
+def follow(kicks, model=None, spoil=0.0, more=None, **readings):
     """The result, and its analyses' errors (cycles, cells)."""
     truth = np.zeros_like(kicks)
     for cycle, kick in enumerate(kicks):
@@ -33,7 +33,7 @@ def follow(kicks, model=None, spoil=0.0, **readings):
     table = pd.DataFrame({"time": time + 1.0, "station": [f"G{k}" for k in number], "index": GAUGES[number]})
     readings |= {"file": table.assign(value=values.ravel()), "error": 0.1}
     tables = {"model": model or Ring(), "filter": {"name": "auto"}, "output": {"free_run": False}}
-    result = pda.run_experiment({**tables, "observations": readings})
+    result = pda.run_experiment({**tables, "observations": readings, **(more or {})})
     return result, result["analysis/h_mean"].reshape(truth.shape) - truth
 
 
@@ -71,6 +71,20 @@ def test_a_flood_at_neighbouring_gauges_is_believed_and_the_same_jump_at_one_is_
     assert result.summary["verdict"]["suspect_stations"] == [] and np.abs(errors[-3:, 9]).max() < 3  # of 20
     result, errors = follow(kicks, spoil=offset)
     assert result.summary["verdict"]["suspect_stations"] == ["G3"] and np.abs(errors[60:, 9]).max() < 1
+
+
+def test_a_suspect_gauge_does_not_judge_the_forecast():
+    """An eighth of the later readings miss any band, and persistence foretells those far better than the model."""
+    offset = np.zeros((70, len(GAUGES)))
+    offset[15:, 3] = 15
+    more = {"forecast": {"leads": [1.0], "correct": False}}
+    sound, faulty = (follow(0.5 * patches(4, 70), spoil=each, more=more)[0].summary for each in (0.0, offset))
+    assert faulty["verdict"]["suspect_stations"] == ["G3"] and "suspect" in faulty["verdict"]["spread_reason"]
+    assert faulty["leads"][0]["assimilated"]["coverage_90"] < sound["leads"][0]["assimilated"]["coverage_90"] - 0.07
+    for pick in (lambda verdict: verdict, lambda verdict: verdict["leads"][0]):
+        assert pick(faulty["verdict"])["coverage_90"] == pytest.approx(pick(sound["verdict"])["coverage_90"], abs=0.03)
+    ratios = [each["verdict"]["leads"][0]["baselines"]["persistence"] for each in (sound, faulty)]
+    assert ratios[1] == pytest.approx(ratios[0], rel=0.05)
 
 
 def test_a_slow_drift_is_not_hidden_by_the_bias_that_it_gives_its_witnesses():
