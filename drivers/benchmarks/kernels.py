@@ -56,7 +56,7 @@ def ensemble_races(rng: Rng) -> Iterator[Race]:
     yield Race(
         "moments",
         "Mean and spread of 2048 values",
-        lambda: moments.mean_and_spread(block, WEIGHTS, SQUARES),
+        lambda: moments.mean_and_spread(block, WEIGHTS),
         "NumPy",
         mean_and_spread,
     )

@@ -74,11 +74,10 @@ class Monitor:
         self._kept = 1 - 1 / settings.window
         self._counts = np.maximum(slabs.cell_counts()[: len(layout.fields)], 1)
 
-    def update(
-        self, step: Cycle, readings: tuple[Floats, Floats, Floats], state: tuple[Floats, Floats, Floats]
-    ) -> None:
-        """After each analysis. ``readings``: the innovations, forecast spreads and errors of the real ones, which may
-        be none. ``state``: the increment of the mean, the forecast's spread and the analysis's, in slabs. Collective.
+    def update(self, step: Cycle, readings: tuple[Floats, Floats, Floats], state: tuple[Floats, Floats]) -> None:
+        """After each analysis. ``readings``: the values, the forecast's mean and spread (2, m), and the errors of the
+        real ones, which may be none. ``state``: the same two rows of the forecast and of the analysis, in slabs.
+        Collective.
         """
         memory, kept = step.memory, self._kept
         if _TOTALS not in memory:
@@ -93,7 +92,7 @@ class Monitor:
             seen, seen_twice = kept * seen + real, kept * kept * seen_twice + real
             new_ratios, new_excess = _beside_expected(*readings)
             ratios, excess = kept * ratios + new_ratios, kept * excess + new_excess
-        self._add_increment(memory, *state)
+        self._add_increment(step, *state)
 
         step.notes["innovation_ratio"] = ratio = sqrt(ratios / seen) if seen else nan
         step.notes["shadowing_ratio"], field = self._worst(memory[_FIELDS], weight, pairs)
@@ -127,10 +126,13 @@ class Monitor:
         time, gaps = memory[_TOTALS][3:5].tolist()
         return gaps, time
 
-    def _add_increment(self, memory: dict[str, Floats], increment: Floats, forecast: Floats, analysis: Floats) -> None:
+    def _add_increment(self, step: Cycle, forecast: Floats, analysis: Floats) -> None:
         """Products of each increment with the earlier ones estimate ‖b Δt‖², free of the increments' own noise."""
+        memory, increment, before, after = step.memory, analysis[0] - forecast[0], forecast[1], analysis[1]
+        if "displaced" in step.notes:  # a move is no drift
+            increment *= 0
         earlier = memory[INCREMENT]
-        sums = self._slabs.products((increment, earlier), (forecast, forecast), (analysis, analysis))
+        sums = self._slabs.products((increment, earlier), (before, before), (after, after))
         _fade_and_add(memory[_FIELDS].ravel(), self._kept, sums.ravel())
         _fade_and_add(earlier, self._kept, increment)
 
@@ -170,11 +172,11 @@ class Monitor:
 
 
 @njit(cache=True, error_model="numpy")
-def _beside_expected(innovations: Floats, spreads: Floats, errors: Floats) -> tuple[float, float]:
+def _beside_expected(values: Floats, moments: Floats, errors: Floats) -> tuple[float, float]:
     """The sums of the squared innovations over, and less, what is expected of them."""
     ratios = excess = 0.0
-    for j in range(len(innovations)):
-        square, expected = innovations[j] ** 2, spreads[j] ** 2 + errors[j] ** 2
+    for j in range(len(values)):
+        square, expected = (values[j] - moments[0, j]) ** 2, moments[1, j] ** 2 + errors[j] ** 2
         ratios, excess = ratios + min(square / expected, _CAP), excess + (square - expected)
     return ratios, excess
 

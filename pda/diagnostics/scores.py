@@ -6,8 +6,9 @@ import numpy as np
 
 from pda.numerics.arrays import Floats
 from pda.numerics.compiled import njit
-from pda.numerics.moments import anomalies_and_mean, mean_and_spread
-from pda.parallel.matrix import MemberMatrix, anomaly_scales, gram, variance_weights
+from pda.numerics.lanes import LANES, full, helper, load, magnitude, store
+from pda.numerics.moments import anomalies_and_mean, mean_and_spread, variance_weights
+from pda.parallel.matrix import MemberMatrix, anomaly_scales, gram
 from pda.parallel.streams import Streams
 
 _LARGEST_SYSTEM = 1000  # past this size χ² takes the readings one by one, ignoring their predicted correlation
@@ -25,28 +26,27 @@ def score_forecast(
     has the reading's error added: it is uniform on 0 to N for an ensemble that is as sure as it should be. Members that
     equal the reading, as zeros of rain do, are ties: it takes any of their ranks with the same chance (Hamill 2001).
     """
-    variances = variance_weights(weights)
 
     def of_block(block: Floats, columns: slice) -> Floats:
-        scores = np.empty((4, block.shape[1]))
-        scores[:2] = mean_and_spread(block, weights, variances)
-        noise = streams.normals("ranks", sum(block.shape), columns.start)
-        _misses_and_ranks(block, weights, values[columns], errors[columns], noise, scores[2:])
-        scores[2] -= (_by_pairs if len(block) <= _MOST_PAIRED else _by_sorting)(block, weights)
+        size, width = block.shape
+        noise = streams.normals("ranks", size + width, columns.start)
+        scores = _scores(block, weights, values[columns], errors[columns], noise)
+        if size > _MOST_PAIRED:
+            scores[2] -= _by_sorting(block, weights)
         return scores
 
     return predicted.collect(of_block, 4)
 
 
 @_compiled
-def _misses_and_ranks(
-    block: Floats, weights: Floats, values: Floats, errors: Floats, noise: Floats, out: Floats
-) -> None:
-    """Each reading's errors are another run of N numbers from ``noise``, which saves drawing N for each."""
+def _scores(block: Floats, weights: Floats, values: Floats, errors: Floats, noise: Floats) -> Floats:
+    """Of more than _MOST_PAIRED members, the CRPS lacks its second term.
+
+    Each reading's errors are another run of N numbers from ``noise``, which saves drawing N for each.
+    """
     size, width = block.shape
-    misses, ranks = out[0], out[1]
-    out[:] = 0.0
-    tied = np.zeros(width)
+    scores, tied, moments = np.zeros((4, width)), np.zeros(width), mean_and_spread(block, weights)
+    misses, ranks = scores[2], scores[3]
     for i in range(size):
         row, weight, added = block[i], weights[i], noise[i:]
         for j in range(width):
@@ -55,21 +55,31 @@ def _misses_and_ranks(
             ranks[j] += size * weight if miss < errors[j] * added[j] and miss != 0 else 0.0
             tied[j] += size * weight if miss == 0 else 0.0
     for j in range(width):
+        scores[0, j], scores[1, j] = moments[0, j], moments[1, j]
         if tied[j]:
             uniform = erfc(noise[size + j] / sqrt(2)) / 2
             ranks[j] += min(floor(uniform * (tied[j] + 1)), tied[j])
+    if size <= _MOST_PAIRED:
+        _subtract_pairs(misses, block, weights, np.zeros((size, LANES)))
+    return scores
 
 
-@_compiled
-def _by_pairs(block: Floats, weights: Floats) -> Floats:
-    """½ E|X − X′| for each column."""
-    total = np.zeros(block.shape[1])
-    for i in range(len(block)):
-        for k in range(i):
-            row, other, weight = block[i], block[k], weights[i] * weights[k]
-            for j in range(len(row)):
-                total[j] += weight * abs(row[j] - other[j])
-    return total
+@helper
+def _subtract_pairs(misses: Floats, block: Floats, weights: Floats, tile: Floats) -> None:
+    """Take ½ E|X − X′| off each column's ``misses``. ``tile`` is room for LANES columns."""
+    size, width = block.shape
+    for first in range(0, width, LANES):
+        count, total = min(LANES, width - first), full(0.0)
+        for i in range(size):
+            for j in range(count):
+                tile[i, j] = block[i, first + j]
+        for i in range(size):
+            row = load(tile, i * LANES)
+            for k in range(i):
+                total += weights[i] * weights[k] * magnitude(row - load(tile, k * LANES))
+        store(tile, 0, total)
+        for j in range(count):
+            misses[first + j] -= tile[0, j]
 
 
 def _by_sorting(block: Floats, weights: Floats) -> Floats:
@@ -87,11 +97,10 @@ def chi_square(misfits: MemberMatrix, weights: Floats) -> tuple[float, float]:
     The first is near m when the forecast's spread and the readings' errors are both right.
     """
     if min(misfits.size, misfits.width) <= _LARGEST_SYSTEM:
-        scales = anomaly_scales(weights)
         try:
             if misfits.width < misfits.size:
-                return _among_readings(anomalies_and_mean(misfits.gather(), weights), scales)
-            return _among_members(gram(misfits, weights), scales)
+                return _among_readings(anomalies_and_mean(misfits.gather(), weights), anomaly_scales(weights))
+            return _among_members(gram(misfits, weights), weights)
         except np.linalg.LinAlgError:
             pass  # readings so exact that rounding outweighs the identity
     mean, spread = misfits.moments(weights)
@@ -104,10 +113,12 @@ def _among_readings(rows: Floats, scales: Floats) -> tuple[float, float]:
 
 
 @_compiled
-def _among_members(products: Floats, scales: Floats) -> tuple[float, float]:
+def _among_members(products: Floats, weights: Floats) -> tuple[float, float]:
     """By Woodbury's identity, χ² is dᵀd − (Y d)ᵀ(Y Yᵀ + I)⁻¹(Y d)."""
-    size = len(scales)
+    size, scales = len(weights), variance_weights(weights)
     matrix, vector = np.empty((size, size)), np.empty(size)
+    for i in range(size):
+        scales[i] = sqrt(scales[i])
     for i in range(size):
         vector[i] = scales[i] * products[size, i]
         for j in range(size):

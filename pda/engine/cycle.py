@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from dataclasses import dataclass, replace
+from functools import partial
 from time import perf_counter
 from typing import Any
 
@@ -30,6 +31,10 @@ from pda.parallel.allocator import make_room_for
 from pda.parallel.ensemble import Ensemble
 from pda.parallel.streams import Streams
 
+#: Small cycles are scored and stored so many at a time, or as many as hold so many values. The code for that is then in
+#: the CPU's cache, where it runs about three times as fast.
+_MOST_WAITING, _WAITING_VALUES = 32, 2**18
+
 
 @dataclass(eq=False, slots=True)
 class Cycle:
@@ -42,6 +47,8 @@ class Cycle:
     analysis: Estimate
     row: dict[str, Any]
     influence: Floats | None = None
+    truth: Floats | None = None
+    open_loop: Floats | None = None
 
 
 class Cycler:
@@ -69,7 +76,17 @@ class Cycler:
         self.monitor = Monitor(setup.monitor, simulator.own, ensemble.slabs, tunes_itself) if watched else None
         self.static = setup.static
         self.impact = Impact(setup, memory) if setup.output.impact and not setup.is_free else None
-        self._clock = perf_counter()
+        self._step = partial(
+            Step,
+            can_rerun=not simulator.why_no_copy,
+            can_mix=not simulator.hides_state and simulator.driver.is_shared,
+            hides_state=simulator.hides_state,
+            inserts=simulator.inserts,
+        )
+        values = setup.problem.members * (simulator.layout.whole_size + setup.source.most)
+        self._waiting: list[Cycle] = []
+        self._most_waiting = min(_WAITING_VALUES // values, _MOST_WAITING)
+        self._clock, self._pooled = perf_counter(), setup.ranks.pool.seconds
 
     def cycle(self) -> None:
         with self.calibration.pinning(self.ensemble):
@@ -169,43 +186,46 @@ class Cycler:
             self.lap("diagnostics")
             members = cycle.sample if self.ensemble.size > 1 else self.ensemble  # static members are never advanced
             recorder.add_leads(self.hindcasts.after(compared, self.ensemble, members, step))
+            cycle.open_loop = self.hindcasts.open_loop
             self.lap("leads")
         row.update(
             {"effective_size": cycle.sample.effective_size, **step.notes, "failed_members": self.take_news(step)}
         )
-        row.update(self.scorer.count(step, row, compared, cycle.forecast, cycle.analysis, self.memory.get(TRUTH)))
         if self._weighs:
             row["weight"] = self.ensemble.weights.copy()
-        recorder.add_diagnostics(step.cycle, step.end, row)
         recorder.add_forcing(step.cycle, step.start, step.end)
-        more = compared.learnt_errors, self.hindcasts.open_loop if self.hindcasts else None
-        recorder.add_readings(step.cycle, compared.readings, compared.live, compared.scores, *more, cycle.influence)
-        if recorder.stores(step.cycle):
-            recorder.add_estimate("forecast", step.cycle, step.end, cycle.forecast)
-            recorder.add_estimate("analysis", step.cycle, step.end, cycle.analysis)
-            if TRUTH in self.memory:
-                recorder.add_truth(step.cycle, step.end, self.memory[TRUTH])
+        cycle.truth = self.memory.get(TRUTH)
+        self._waiting.append(cycle)
+        if len(self._waiting) >= self._most_waiting or step.cycle + 1 == len(self.setup.source.times):
+            self.catch_up()
         if self.smoother:
             self.record_smoothed(step.cycle, step.cycle, youngest=self.smoother.lag)
             self.smoother.remember(self.ensemble)
         self.lap("diagnostics")
 
+    def catch_up(self) -> None:
+        """Collective: bring the summary's sums and the history's rows up to the last cycle."""
+        recorder, waiting, self._waiting = self.recorder, self._waiting, []
+        for cycle in waiting:
+            number, time, compared, row = cycle.step.cycle, cycle.step.end, cycle.compared, cycle.row
+            row.update(self.scorer.count(cycle.step, row, compared, cycle.forecast, cycle.analysis, cycle.truth))
+            recorder.add_diagnostics(number, time, row)
+            more = compared.learnt_errors, cycle.open_loop, cycle.influence
+            recorder.add_readings(number, compared.readings, compared.live, compared.scores, *more)
+            if recorder.stores(number):
+                recorder.add_estimate("forecast", number, time, cycle.forecast)
+                recorder.add_estimate("analysis", number, time, cycle.analysis)
+                if cycle.truth is not None:
+                    recorder.add_truth(number, time, cycle.truth)
+
     def step(self, end: float) -> Step:
-        progress = self.progress
-        streams = Streams(self.setup.seed, self.setup.source.key(progress.cycles))
-        elapsed = end - progress.last_analysis
-        aside = self.setup.source.is_extra(progress.cycles)
-        is_cut = aside or progress.cycles > 0 and self.setup.source.is_extra(progress.cycles - 1)
-        times = progress.cycles, progress.time, end, elapsed
-        simulator = self.setup.simulator
-        of_model: dict[str, Any] = {
-            "can_rerun": not simulator.why_no_copy,
-            "can_mix": not simulator.hides_state and simulator.driver.is_shared,
-            "hides_state": simulator.hides_state,
-            "inserts": simulator.inserts,
-            "unbroken": self._unbroken() if is_cut else None,
-        }
-        return Step(streams, self.forecaster, *times, self.memory, aside=aside, static=self.static, **of_model)
+        progress, source, number = self.progress, self.setup.source, self.progress.cycles
+        streams, aside = Streams(self.setup.seed, source.key(number)), source.is_extra(number)
+        unbroken = self._unbroken() if aside or number > 0 and source.is_extra(number - 1) else None
+        times = number, progress.time, end, end - progress.last_analysis
+        return self._step(
+            streams, self.forecaster, *times, self.memory, aside=aside, unbroken=unbroken, static=self.static
+        )
 
     def opening(self) -> Step:
         """The step of what comes before the first cycle."""
@@ -217,8 +237,8 @@ class Cycler:
         now = perf_counter()
         if name:
             self.seconds[name] += now - self._clock
-        while pooled := self.setup.ranks.pool.seconds:
-            part, seconds = pooled.popitem()
+        while self._pooled:
+            part, seconds = self._pooled.popitem()
             self.seconds[part] += seconds
         self._clock = now
 
@@ -242,13 +262,11 @@ class Cycler:
         if self.clipping:
             self.clipping.count(step, forecast.mean, analysis.mean)
         if self.monitor:
-            columns = compared.columns
+            readings = compared.values, compared.moments, compared.believed
             if compared.mixed or compared.readings.has("censored"):
-                columns = np.flatnonzero(compared.measured() & (compared.fates == 0))
-            mean, spread = compared.moments[:, columns]
-            misses = (compared.values[columns] - mean, spread, compared.believed[columns])
-            increment = (analysis.mean - forecast.mean) * ("displaced" not in step.notes)  # a move is no drift
-            self.monitor.update(step, misses, (increment, forecast.spread, analysis.spread))
+                real = compared.measured() & (compared.fates == 0)
+                readings = readings[0][real], readings[1].compress(real, axis=1), readings[2][real]
+            self.monitor.update(step, readings, (forecast.moments, analysis.moments))
 
     def _learn_bias(self, cycle: Cycle) -> None:
         gaps, time = Monitor.pace(self.memory)

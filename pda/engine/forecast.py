@@ -15,6 +15,7 @@ from pda.engine.watchdog import MemberTimeout, Watchdog
 from pda.errors import InputError, RunError
 from pda.filters.base import Step
 from pda.numerics.arrays import Floats, Ints
+from pda.numerics.finite import is_finite
 from pda.parallel.communicator import Communicator
 from pda.parallel.ensemble import HIDDEN, Ensemble
 
@@ -98,11 +99,6 @@ class Forecaster:
         simulator = self.simulator
         whole = simulator.batched and self.settings.timeout is None
         count = max(_BATCH_VALUES // simulator.layout.whole_size, 1) if whole else 1
-        most = -(-ensemble.size // ensemble.comm.size)
-        is_shared_out = ensemble.ranks.pool.lends or simulator.concurrent > 1
-        span = count * -(-most // (count * (_MOST_TASKS if is_shared_out else 1)))
-        cuts = [slice(first, first + span) for first in range(0, len(members), span)]
-        tasks = [_Task(ensemble.local[cut], members[cut], noise[cut], hidden[cut], []) for cut in cuts]
 
         def work(task: _Task) -> None:
             for first in range(0, len(task.rows), count):
@@ -110,6 +106,13 @@ class Forecaster:
                 batch = task.rows[cut], task.members[cut], task.noise[cut]
                 task.failures += self._attempt(*batch, step, ensemble.within, *task.hidden[cut])
 
+        if not (ensemble.ranks.pool.lends or simulator.concurrent > 1):
+            work(task := _Task(ensemble.local, members, noise, hidden, []))
+            return task.failures
+        most = -(-ensemble.size // ensemble.comm.size)
+        span = count * -(-most // (count * _MOST_TASKS))
+        cuts = [slice(first, first + span) for first in range(0, len(members), span)]
+        tasks = [_Task(ensemble.local[cut], members[cut], noise[cut], hidden[cut], []) for cut in cuts]
         ensemble.ranks.pool.run(tasks, work, -(-most // span), simulator.concurrent)
         return [failure for task in tasks for failure in task.failures]
 
@@ -162,10 +165,9 @@ class Forecaster:
         except (Exception, MemberTimeout, SystemExit) as caught:
             error = caught
         if not group.anyone_failed(error):
-            finite = np.isfinite(rows)
-            if group.size == 1 and np.count_nonzero(finite) == finite.size:
+            if group.size == 1 and is_finite(rows):
                 return []
-            broken = members[~finite.all(axis=1)].tolist()
+            broken = members[~np.isfinite(rows).all(axis=1)].tolist()
             broken = sorted(set(group.combine(broken, lambda a, b: a + b)))
             return [Failure(member, "the model returned values that are not finite") for member in broken]
         found = group.combine([] if error is None else [_failure(int(members[0]), error)], lambda a, b: a or b)

@@ -59,7 +59,7 @@ class Chaotic:
     def advance_batch(self, states: Floats, t0: float, t1: float, rngs: Any) -> Floats:
         states = np.ascontiguousarray(states, dtype=float)
         step, count = self._steps(t1 - t0)
-        if not np.count_nonzero(self.noise):
+        if not (self.noise if isinstance(self.noise, float) else np.any(self.noise)):
             return self.integrate(states, step, count)
         kicks, between = (count, 1) if self.noise_at == "step" else (1, count)
         size = np.reshape(self.noise, (-1, 1)) * sqrt(step * between)
@@ -77,8 +77,8 @@ class Chaotic:
                 "Check the unit of the readings' times.",
                 "model.step",
             )
-        if round(ratio) and abs(ratio - round(ratio)) < 1e-8:
-            return self.step, round(ratio)
+        if (nearest := round(ratio)) and abs(ratio - nearest) < 1e-8:
+            return self.step, nearest
         count = max(ceil(ratio), 1)
         return span / count, count
 

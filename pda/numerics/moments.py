@@ -2,7 +2,7 @@
 
     x̄ = x₁ + Σ wᵢ (xᵢ − x₁),        σ² = Σ vᵢ (xᵢ − x̄)²,
 
-for the ``weights`` w and the ``variance_weights`` v. Differences from the first member x₁ give a column on which all
+for the ``weights`` w and their ``variance_weights`` v. Differences from the first member x₁ give a column on which all
 agree anomalies of exactly zero.
 """
 
@@ -12,6 +12,21 @@ from pda.numerics.arrays import Floats
 from pda.numerics.compiled import njit
 
 _compiled = njit(cache=True, error_model="numpy", fastmath={"contract"})
+
+
+@njit(cache=True, fastmath=False)  # a kernel that calls it would otherwise pass on its own choice
+def variance_weights(weights: Floats) -> Floats:
+    """v = w / (1 − Σw²), so that the covariance is Σ v a aᵀ: 1/(N − 1) for equal weights.
+
+    When one member has all the weight there is no covariance to estimate, and v is zero.
+    """
+    squares, found = 0.0, np.zeros(len(weights))
+    for weight in weights:
+        squares += weight * weight
+    if 1.0 - squares > 1e-12:
+        for i in range(len(weights)):
+            found[i] = weights[i] / (1.0 - squares)
+    return found
 
 
 @njit(fastmath={"contract"})
@@ -26,12 +41,12 @@ def _shift(block: Floats, weights: Floats) -> Floats:
 
 
 @_compiled
-def mean_and_spread(block: Floats, weights: Floats, variance_weights: Floats) -> Floats:
+def mean_and_spread(block: Floats, weights: Floats) -> Floats:
     """(2, b)"""
     first, shift, found = block[0], _shift(block, weights), np.zeros((2, block.shape[1]))
-    mean, spread = found[0], found[1]
+    mean, spread, variances = found[0], found[1], variance_weights(weights)
     for i in range(len(block)):
-        row, weight = block[i], variance_weights[i]
+        row, weight = block[i], variances[i]
         for j in range(len(row)):
             anomaly = row[j] - first[j] - shift[j]
             spread[j] += weight * anomaly * anomaly

@@ -21,7 +21,7 @@ def square_root_update(products: Floats, variances: Floats) -> Floats:
     ``rest`` goes to I. Its eigenvalues stay between ``low`` and ``high``, from which the scale s follows.
     """
     size, square = len(variances), 0.0
-    rest, factor, root, innovation = np.empty((size, size)), np.empty((size, size)), np.eye(size), np.empty(size)
+    rest, factor, root, innovation = np.empty((size, size)), np.empty((size, size)), np.empty((0, 0)), np.empty(size)
     for i in range(size):
         innovation[i] = products[size, i] * variances[i]
         for j in range(size):
@@ -38,7 +38,7 @@ def square_root_update(products: Floats, variances: Floats) -> Floats:
             for j in range(size):
                 factor[i, j] = slope * rest[i, j]
             factor[i, i] += 1.5 * sqrt(scale)
-        root = np.dot(root, factor)
+        root = np.dot(root, factor) if len(root) else factor.copy()
         low, high = scale * low * (1.5 - 0.5 * scale * low) ** 2, 1.0
         if low > 1 - 1e-13:
             break

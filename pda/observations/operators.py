@@ -103,11 +103,6 @@ class PointOperator:
         return self._within.add(predicted)
 
     @property
-    def picks(self) -> bool:
-        """Whether each reading is one value of the state."""
-        return self.picked is not None
-
-    @property
     def is_linear(self) -> bool:
         return all(term.derived is None for term in self._terms)
 

@@ -11,8 +11,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from pda.numerics.arrays import Floats, Ints
-from pda.numerics.compiled import njit
-from pda.numerics.moments import anomalies_and_mean, mean_and_spread
+from pda.numerics.moments import anomalies_and_mean, mean_and_spread, variance_weights
 from pda.parallel.blocks import OrderedSum, blocks_of, deal
 from pda.parallel.combination import combine
 from pda.parallel.communicator import ALONE, Communicator
@@ -139,8 +138,7 @@ class MemberMatrix:
 
     def slab_moments(self, weights: Floats) -> Floats:
         """The same as two rows, in this rank's ``slab_columns`` alone, unless the matrix is one block."""
-        scales = variance_weights(weights)
-        return self._collect_slab(lambda block, _: mean_and_spread(block, weights, scales), 2)
+        return self._collect_slab(lambda block, _: mean_and_spread(block, weights), 2)
 
     def take(self, parents: Ints) -> Floats:
         """This rank's rows of ``X[parents]``. A row goes to another rank at most once, for all its copies."""
@@ -244,21 +242,6 @@ def gram(matrix: MemberMatrix, weights: Floats) -> Floats:
         return rows.dot(rows.T)
 
     return matrix.sum_blocks(products)
-
-
-@njit(cache=True)
-def variance_weights(weights: Floats) -> Floats:
-    """v = w / (1 − Σw²), so that the covariance is Σ v a aᵀ: 1/(N − 1) for equal weights.
-
-    When one member has all the weight there is no covariance to estimate, and v is zero.
-    """
-    squares, found = 0.0, np.zeros(len(weights))
-    for weight in weights:
-        squares += weight * weight
-    if 1.0 - squares > 1e-12:
-        for i in range(len(weights)):
-            found[i] = weights[i] / (1.0 - squares)
-    return found
 
 
 def anomaly_scales(weights: Floats) -> Floats:

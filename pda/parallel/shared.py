@@ -60,12 +60,17 @@ def shared_rounds(
     A piece is one contiguous block; or, to ``add``, a whole round in rows that are longer by _PADDING.
     """
     for runs in blocks.rounds(_LONGER[back]):
-        laid = [list(_pieces(row, run, size, blocks, back)) for row, run in zip(space, runs, strict=True)]
-        pairs = [(local[:, cut], piece[owned, : cut.stop - cut.start]) for each in laid for piece, cut in each]
+        pairs = [
+            pair
+            for row, run in zip(space, runs, strict=True)
+            for pair in _our_share(local[:, run], _pieces(row, run, size, blocks, back), owned)
+        ]
         for ours, rows in pairs:
             rows[...] = ours
         comm.meet()
-        yield from laid[comm.rank]
+        mine = runs[comm.rank]
+        pieces = [piece for alike, _ in _pieces(space[comm.rank], mine, size, blocks, back) for piece in alike]
+        yield from zip(pieces, [mine] if back == "add" else blocks.inside(mine), strict=True)
         comm.meet()
         if back != "drop":
             for ours, rows in pairs:
@@ -73,9 +78,19 @@ def shared_rounds(
             comm.meet()  # the next round may be laid out otherwise
 
 
-def _pieces(row: Floats, run: slice, size: int, blocks: Blocks, back: Back) -> Iterator[tuple[Floats, slice]]:
+def _pieces(row: Floats, run: slice, size: int, blocks: Blocks, back: Back) -> list[tuple[Floats, int]]:
+    """A rank's ``row`` of the space as stacks (pieces, size, length), each with the columns that its pieces hold."""
+    width = run.stop - run.start
     if back == "add":
-        yield row[: size * (blocks.round_width + _PADDING)].reshape(size, -1), run
-    else:
-        for cut in blocks.inside(run):
-            yield row[size * (cut.start - run.start) : size * (cut.stop - run.start)].reshape(size, -1), cut
+        return [(row[: size * (blocks.round_width + _PADDING)].reshape(1, size, -1), width)]
+    count, rest = divmod(width, blocks.step)
+    whole = row[: size * (width - rest)].reshape(count, size, blocks.step)
+    last = row[whole.size : size * width].reshape(min(rest, 1), size, rest)
+    return [(whole, blocks.step), (last, rest)]
+
+
+def _our_share(ours: Floats, stacks: list[tuple[Floats, int]], owned: slice) -> Iterator[tuple[Floats, Floats]]:
+    """Views of this rank's members and of their places in the pieces, so that one copy moves a whole stack."""
+    for stack, width in stacks:
+        part, ours = ours[:, : len(stack) * width], ours[:, len(stack) * width :]
+        yield part.reshape(len(part), len(stack), width), stack[:, owned, :width].swapaxes(0, 1)

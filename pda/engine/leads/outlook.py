@@ -22,7 +22,7 @@ from pda.observations.quadrature import begun, slack
 from pda.observations.readings import Readings
 from pda.observations.schedule import mark_span
 from pda.parallel.ensemble import Ensemble
-from pda.parallel.matrix import MemberMatrix, variance_weights
+from pda.parallel.matrix import MemberMatrix
 from pda.state.fields import Field
 
 Group = dict[str, tuple[tuple[str, ...], Floats]]
@@ -155,13 +155,12 @@ def _described(values: MemberMatrix, weights: Floats, quantiles: Floats, thresho
 
     All are NaN where a member is not finite.
     """
-    variances = variance_weights(weights)
     unequal: dict[str, Any] = {"weights": weights, "method": "inverted_cdf"} if np.ptp(weights) else {}
 
     def of_block(block: Floats, columns: slice) -> Floats:
         finite = np.isfinite(block).all(axis=0)
         block = block if finite.all() else np.where(finite, block, 0.0)
-        found = [mean_and_spread(block, weights, variances), np.quantile(block, quantiles, 0, **unequal)]
+        found = [mean_and_spread(block, weights), np.quantile(block, quantiles, 0, **unequal)]
         return np.where(finite, np.vstack([*found, chances(block, weights, thresholds[:, columns])]), np.nan)
 
     return values.collect(of_block, 2 + len(quantiles) + len(thresholds))

@@ -64,7 +64,7 @@ class Comparison:
             far = far_from_forecast(observer.quality, self.values, self.believed, *self.moments)
             far &= readings.fate[self.live] == Fate.USED
             self.readings, self.mixed = readings.with_fate(self.live[far], Fate.FAR_FROM_FORECAST), True
-        self.fates = self.readings.fate[self.live]
+        self.fates = self.readings.fate[self.live] if self.mixed else readings.fate
         if self.mixed and self.fates.any():
             self.columns = np.flatnonzero((self.fates == Fate.USED.value) | (self.fates == Fate.INTERPOLATED.value))
             self.used = self.live[self.columns]

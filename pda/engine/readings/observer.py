@@ -37,12 +37,14 @@ _KEPT_SETS, _KEPT_READINGS = 64, 2_000_000  # how many sets of places keep their
 
 @dataclass
 class _Places:
-    """What depends only on where some readings lie."""
+    """What depends only on where some readings lie. See ``Batch``; ``observe`` is None where h is the model's own."""
 
-    operator: PointOperator | None
     positions: Floats
     heights: Floats | None
     kinds: tuple[Ints, tuple[str, ...]]
+    observe: Elementwise | None = None
+    linearize: Callable[[Floats], Any] | None = None
+    picked: Ints | None = None
     cache: dict[Any, Any] = field(default_factory=dict)
 
 
@@ -94,34 +96,19 @@ class Observer:
             errors = self._settings.correlation.covariance(
                 picked.error, rows, len(readings), places.positions, layout=self._simulator.own, heights=places.heights
             )
-        operator = places.operator
-
-        def observe(states: Floats) -> Floats:
-            values = self._simulator.observe(states, picked) if operator is None else operator(states)
-            return self._function(values)
-
-        def linearize(state: Floats) -> Any:
-            assert operator is not None
-            slopes = self._slope(operator(state[None]))[0]
-            return operator.matrix(len(state)).multiply(slopes[:, None]).tocsr()
-
-        linear = operator is not None and operator.is_linear
-        picks = (
-            operator is not None and operator.picks and self._settings.function == "identity" and self._within.size == 1
-        )
         return Batch(
             picked.value,
             errors,
-            observe,
+            places.observe or (lambda states: self._function(self._simulator.observe(states, picked))),
             places.positions,
-            linearize if linear else None,
+            places.linearize,
             picked,
             places.cache,
-            picks,
+            places.picked is not None,
             places.heights,
             *places.kinds,
-            operator.picked if operator and picks else None,
-            relative_error=self._settings.relative_error or 0.0,
+            places.picked,
+            self._settings.relative_error or 0.0,
         )
 
     def terms(self, readings: Readings) -> Terms:
@@ -175,19 +162,33 @@ class Observer:
             return self._last[1]
         key = blake2b(b"".join(column.tobytes() for column in columns)).digest()
         if (places := self._known.get(key)) is None:
-            model, operator = self._simulator, None
-            if not model.observes:
-                operator = PointOperator(readings, model.own, model.observable, model.derive, self._within)
-            own = model.own
-            located = positions(readings, own) if self._keeps_positions else np.empty((len(readings), 0))
-            places = _Places(operator, located, heights(readings, own), kinds(readings, own))
-            self._known[key] = places
+            places = self._known[key] = self._located(readings)
             while len(self._known) > 2 and (
                 len(self._known) > _KEPT_SETS or sum(len(p.positions) for p in self._known.values()) > _KEPT_READINGS
             ):
                 self._known.popitem(last=False)
         self._known.move_to_end(key)
         self._last = (columns, places)
+        return places
+
+    def _located(self, readings: Readings) -> _Places:
+        model, own, function, slope = self._simulator, self._simulator.own, self._function, self._slope
+        operator = (
+            None if model.observes else PointOperator(readings, own, model.observable, model.derive, self._within)
+        )
+        located = positions(readings, own) if self._keeps_positions else np.empty((len(readings), 0))
+        places = _Places(located, heights(readings, own), kinds(readings, own))
+        if operator is None:
+            return places
+
+        def linearize(state: Floats) -> Any:
+            slopes = slope(operator(state[None]))[0]
+            return operator.matrix(len(state)).multiply(slopes[:, None]).tocsr()
+
+        is_identity = self._settings.function == "identity"
+        places.observe = operator if is_identity else lambda states: function(operator(states))
+        places.linearize = linearize if operator.is_linear else None
+        places.picked = operator.picked if is_identity and self._within.size == 1 else None
         return places
 
 

@@ -2,7 +2,6 @@
 
 import zlib
 from dataclasses import replace
-from math import isfinite
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from pda.errors import RunError
 from pda.filters.base import Step
 from pda.io.clock import Clock
 from pda.numerics.arrays import Floats
+from pda.numerics.finite import is_finite
 from pda.observations.batch import Batch
 from pda.observations.quadrature import begun, stops
 from pda.observations.quality import screen
@@ -94,7 +94,7 @@ class TwinSource:
             logged = distributions.rows(readings, "lognormal")
             noise = np.where(logged, (exact + distributions.log_offset) * np.expm1(noise), noise)
         np.add(exact, noise, out=readings.value)
-        if not isfinite(readings.value.sum()):
+        if not is_finite(readings.value):
             raise RunError(f"the twin's readings at the time {times[1]:g} are not finite.")
         if not self._observer.is_gaussian:
             distributions.check(readings)
@@ -142,7 +142,7 @@ class TwinSource:
         else:
             state = step.memory.pop(TRUTH)[None].copy()  # a forecast at leads shares the old one
             self.truth.advance_truth(state, *times, streams, step.memory, self._ranks)
-        if self._ranks.world.anyone(not isfinite(state.sum())):
+        if self._ranks.world.anyone(not is_finite(state)):
             raise RunError(f"the twin's truth is not finite at the time {step.end:g}: the model is unstable.")
         step.memory[TRUTH] = state[0]
 

@@ -82,7 +82,7 @@ class Recorder:
             parameters = np.array(values.moments(ensemble.weights))
             first, last = max(slabs.columns.start - size, 0), max(slabs.columns.stop - size, 0)
             moments[:, slabs.held(size) :] = parameters[:, first:last]
-        if slabs.anyone(not isfinite(moments[0] @ moments[1])):
+        if slabs.anyone(not isfinite(np.vdot(moments[0], moments[1]))):
             raise RunError(
                 f"the {after} at the time {time:g} left values that are too large or not finite. "
                 "Lower the inflation, give the fields bounds, or check the readings' units and errors."

@@ -242,4 +242,4 @@ def checked(result: Any, shape: tuple[int, ...], method: str) -> Floats:
         raise InputError(f"the model's {method} returned values of type {array.dtype}; they must be real numbers.")
     if array.shape != shape and not (array.ndim == 0 and shape == (1,)):
         raise InputError(f"the model's {method} returned the shape {array.shape}; it must be {shape}.")
-    return array.reshape(shape)
+    return array if array.ndim else array.reshape(shape)

@@ -8,7 +8,6 @@ import numpy as np
 
 from pda.numerics.arrays import Floats, Ints
 from pda.numerics.moments import mean_and_spread
-from pda.parallel.matrix import variance_weights
 
 _MOST_STEP = 2.0  # standard deviations of the step that a sound filter takes
 
@@ -20,7 +19,7 @@ def restrain(block: Floats, columns: Ints, weights: Floats, mean: Floats, spread
     weighed as Student's t weighs an outlier, by the inverse of its square.
     """
     values = block.take(columns, axis=1)
-    now, narrowed = mean_and_spread(values, weights, variance_weights(weights))
+    now, narrowed = mean_and_spread(values, weights)
     taken, step = np.maximum(spread**2 - narrowed**2, 0), now - mean
     far = (step**2 > _MOST_STEP**2 * taken) & (narrowed > 0)
     share = _MOST_STEP**2 * taken[far] / step[far] ** 2

@@ -27,7 +27,7 @@ from pda.numerics.moments import mean_and_spread
 from pda.observations.batch import Batch
 from pda.observations.covariance import Diagonal
 from pda.parallel.ensemble import Ensemble
-from pda.parallel.matrix import Columns, MemberMatrix, indices, variance_weights
+from pda.parallel.matrix import Columns, MemberMatrix, indices
 
 _LEFT_OUT = 1e6  # times its innovation: an error that leaves a reading no weight
 
@@ -116,7 +116,7 @@ class Tuning:
         if "spread" not in self._parts:
             return
         ensemble, step, memory, groups = self._ensemble, self._step, self._step.memory, Groups.of(self._ensemble)
-        weights, variances = ensemble.weights, variance_weights(ensemble.weights)
+        weights = ensemble.weights
         inflation = constants.SAMPLING / ensemble.effective_size * (self._count > 0) * (1 + updates) / 2
         self._update_lasting()
         kinds = likelihood.kinds_of(memory)
@@ -132,7 +132,7 @@ class Tuning:
                     start, first = memory[scales.GROUPS][own[held]][:, [scales.START, scales.FIRST]].T
                     start = np.where(own[held] < len(groups.gridded), weights @ block[:, held], start)
                     forget(block, held, draw(columns)[:, held], renewed, start, first)
-            moments = mean_and_spread(block, weights, variances)
+            moments = mean_and_spread(block, weights)
             taken = _inflate(block, moments, spread, inflation, own, groups.present)
             if groups.is_bounded:
                 keep_inside(block, weights, mean, own, groups.bounds)
