@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from pda.errors import InputError
+from pda.io.npy import mapped
 from pda.numerics.arrays import Floats
 from pda.state.parameters import Parameter
 
@@ -31,12 +32,7 @@ def read_realizations(name: str, prior: Parameter) -> Floats:
 
 
 def _of_array(path: str) -> Floats:
-    try:
-        array = np.lib.format.open_memmap(path, mode="r")
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror or error}.") from None
-    except (ValueError, EOFError) as error:
-        raise InputError(f"{path} is not a whole .npy file of numbers ({error}); use numpy.save.") from None
+    array = mapped(path)
     if not (array.ndim and array.size) or array.dtype.kind not in "fiu":
         raise InputError(f"{path} holds {array.dtype} of shape {array.shape}; it needs a first axis of realizations.")
     return np.asarray(array.reshape(len(array), -1), dtype=float)

@@ -12,6 +12,12 @@ Sides = list[tuple[Ints, Floats]]
 """The two ticks around each coordinate, each with its weight."""
 
 
+def is_even(ticks: Floats) -> bool:
+    """Whether an axis rises in equal steps, as far as single precision can tell."""
+    steps = np.diff(ticks)
+    return bool(len(steps) and (step := steps.mean()) > 0 and np.allclose(steps, step, 1e-6, 0))
+
+
 def sides(along: Floats, count: int, wraps: bool) -> Sides:
     """Of coordinates that count cells. An axis that does not wrap ends half a cell beyond its outermost ticks."""
     along = snapped(along)

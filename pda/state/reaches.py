@@ -20,7 +20,6 @@ from pda.io.tables.numbers import Numbers, number_in
 from pda.io.tables.sheets import table_text
 from pda.io.tables.spelling import label_of, library_of
 from pda.io.tables.table import Column, Table, read_table
-from pda.io.text import read_bytes
 from pda.io.units import factor
 from pda.numerics.arrays import Floats, Ints
 
@@ -96,7 +95,7 @@ def read_reaches(file: Any, columns: dict[str, str | None], outlets: Iterable[An
     file = os.fspath(file) if isinstance(file, os.PathLike) else file
     if library_of(file) == "xarray":
         found = _of_netcdf(variables_of(file, label_of(file)), columns, key)
-    elif not library_of(file) and is_netcdf(read_bytes(file, 8)):
+    elif not library_of(file) and is_netcdf(file):
         with open_variables(file) as variables:
             found = _of_netcdf(variables, columns, key)
     else:
@@ -164,7 +163,7 @@ def _unit(heading: str, below: str = "") -> str:
 
 
 def _of_netcdf(variables: Variables, columns: dict[str, str | None], key: str | None) -> _Columns:
-    every, found = variables | variables.texts, _Columns(str(variables.path), None)
+    every, found = variables.every, _Columns(str(variables.path), None)
     by_fold, along = {fold(name): name for name in every}, None
     for role, names in sorted(_wanted(columns).items(), key=lambda each: each[0] != "to"):
         known = [name if name in every else by_fold[fold(name)] for name in names if fold(name) in by_fold]

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pda.state.axes import is_even
 from pda.state.fields import Field
 from pda.state.geometry import Geometry
 from pda.state.grids import Grid, Points
@@ -35,7 +36,7 @@ def _grid(file: Any, facts: Mapping[str, Any]) -> Geometry | None:
         return None
     if scattered and places[0].ndim == 1 and "triangles" not in facts:
         return Points(np.column_stack(places), spherical, **keys)
-    if scattered or spherical or not all(map(_is_even, places)):
+    if scattered or spherical or not all(map(is_even, places)):
         triangles = file[facts["triangles"]][()] if "triangles" in facts else None
         return Mesh(places[0], places[1] if len(places) > 1 else None, triangles, spherical, **keys)
     for letter, axis in zip("xy", places, strict=False):
@@ -46,8 +47,3 @@ def _grid(file: Any, facts: Mapping[str, Any]) -> Geometry | None:
 
 def _is_axis(dimension: str) -> bool:
     return dimension.rpartition("_")[2] in ("x", "y", "lon", "lat")
-
-
-def _is_even(axis: Any) -> bool:
-    steps = np.diff(axis)
-    return bool(len(steps) and steps[0] > 0 and np.allclose(steps, steps[0], rtol=1e-6, atol=0))

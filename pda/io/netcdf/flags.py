@@ -24,7 +24,7 @@ _NAMES = ("{}_qc", "{}_quality_control", "{}_quality_flag", "{}_qc_flag", "{}_fl
 
 def flags_of(variables: Variables, name: str) -> tuple[str, ...]:
     """The variables that flag this one: its ancillary ones that say so, and those named after it, as TEMP_QC is."""
-    every = variables | variables.texts
+    every = variables.every
     listed = [word for word in every[name].text("ancillary_variables").split() if word in every]
     marked = [n for n in listed if every[n].text("flag_meanings") or every[n].text("standard_name").endswith("_flag")]
     stems = [name, "position"] if name.lower() in ("latitude", "longitude") else [name]

@@ -58,7 +58,7 @@ def factor_of(coordinate: Variable) -> float | None:
 def _mapping(variables: Variables, names: tuple[str, ...], owners: tuple[str, ...]) -> Variable | None:
     """The grid mapping that is named for these coordinates, by any variable on them; or else the file's only one."""
     every = Variables(variables.path)
-    every.update(variables | variables.texts)
+    every.update(variables.every)
     along = {dim for name in names for dim in variables[name].long_dims}
     beside = [name for name, each in variables.items() if each.text("grid_mapping") and along <= set(each.dims)]
     for owner in (*owners, *names, *beside):

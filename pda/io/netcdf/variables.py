@@ -18,6 +18,7 @@ from pda.io.netcdf.packing import Packing, text_of
 from pda.io.text import read_bytes
 from pda.numerics.arrays import Floats
 
+MICROSECONDS_SINCE_1970 = "microseconds since 1970-01-01"
 _CLASSIC = (b"CDF\x01", b"CDF\x02", b"CDF\x05")
 
 
@@ -99,13 +100,23 @@ class Variables(dict[str, Variable]):
     def __missing__(self, name: str) -> Variable:
         raise InputError(f"{self.path} has no numeric variable {name!r}. {suggest(name, self)}")
 
+    @property
+    def every(self) -> dict[str, Variable]:
+        """The numeric variables and the texts."""
+        return self | self.texts
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        """Of the numeric variables' dimensions."""
+        return {dim: size for each in self.values() for dim, size in zip(each.dims, each.shape, strict=True)}
+
     def add(self, name: str, dims: tuple[str, ...], attrs: dict[str, Any], stored: Any) -> None:
         if (kind := stored.dtype.kind) in "fiuSUO":
             (self if kind in "fiu" else self.texts)[name] = Variable(dims, attrs, stored, f"{self.path}: {name!r}")
 
 
-def is_netcdf(start: bytes) -> bool:
-    return start.startswith((b"\x89HDF", *_CLASSIC))
+def is_netcdf(path: str | Path) -> bool:
+    return read_bytes(path, 4).startswith((b"\x89HDF", *_CLASSIC))
 
 
 @contextmanager
@@ -126,12 +137,12 @@ def variables_of(data: Any, label: str) -> Variables:
         values, attrs = each.values, dict(each.attrs)
         if values.dtype.kind in "Mm":
             zero = np.zeros((), f"{values.dtype.kind}8[us]")
-            attrs["units"] = "microseconds since 1970-01-01" if values.dtype.kind == "M" else "microseconds"
+            attrs["units"] = MICROSECONDS_SINCE_1970 if values.dtype.kind == "M" else "microseconds"
             attrs["calendar"], values = "proleptic_gregorian", (values - zero) / np.timedelta64(1, "us")
         elif values.size and hasattr(values.flat[0], "calendar"):
             import cftime
 
-            attrs |= {"units": "microseconds since 1970-01-01", "calendar": values.flat[0].calendar}
+            attrs |= {"units": MICROSECONDS_SINCE_1970, "calendar": values.flat[0].calendar}
             values = np.asarray(cftime.date2num(values, attrs["units"]), dtype=float)
         elif {"scale_factor", "add_offset"} & set(each.encoding):  # unpacked already, unlike these limits
             attrs = {key: value for key, value in attrs.items() if not key.startswith("valid_")}

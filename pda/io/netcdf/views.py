@@ -9,12 +9,11 @@ import numpy as np
 
 from pda.errors import InputError, suggest
 from pda.io.netcdf.times import is_dated, moments_of, step_of
-from pda.io.netcdf.variables import Variable, Variables
+from pda.io.netcdf.variables import MICROSECONDS_SINCE_1970, Variable, Variables
 
 _PERIODS = ("step", "lead_time", "leadtime", "lead", "forecast_period", "prediction_timedelta")
 _ISSUES = ("time", "reftime", "reference_time", "forecast_reference_time", "init_time", "issue_time")
 _MEMBERS = ("member", "members", "realization", "realisation", "ensemble", "ensemble_member", "ens", "number")
-_MICROSECONDS = "microseconds since 1970-01-01"
 
 
 class _Slice:
@@ -88,8 +87,8 @@ def narrowed(variables: Variables, where: Mapping[str, Any], key: str) -> tuple[
     """
     left = {}
     for name, wanted in where.items():
-        every, cells = variables | variables.texts, wanted if isinstance(wanted, list | tuple) else [wanted]
-        sizes = {dim: size for each in variables.values() for dim, size in zip(each.dims, each.shape, strict=True)}
+        every, cells = variables.every, wanted if isinstance(wanted, list | tuple) else [wanted]
+        sizes = variables.sizes
         if name not in every and name not in sizes:
             raise InputError(f"{variables.path} has no variable {name!r}. {suggest(name, {*every, *sizes})}", key)
         ragged = any(
@@ -164,7 +163,7 @@ def by_valid_time(variables: Variables) -> Variables:
         view.add(period, (name,), {"units": "microseconds"}, since)
     elif valid is None:
         moments = moments_of(view[issue]) + view[period].read() * (step_of(view[period].text("units")) or 0)
-        view.add(name, (name,), {"units": _MICROSECONDS, "calendar": "proleptic_gregorian"}, moments)
+        view.add(name, (name,), {"units": MICROSECONDS_SINCE_1970, "calendar": "proleptic_gregorian"}, moments)
     view[name] = replace(view[name], attrs=view[name].attrs | {"standard_name": "time"})
     view.attrs["coordinates"] = f"{Variable((), view.attrs, None).text('coordinates')} {period} {issue}"
     return view

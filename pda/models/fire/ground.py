@@ -8,7 +8,6 @@ import numpy as np
 from pda.errors import InputError, suggest
 from pda.io.quantity import Quantity, markers_in
 from pda.io.relocation import relocate
-from pda.io.text import read_bytes
 from pda.io.units import factor
 from pda.numerics.arrays import Floats
 from pda.observations.images import read_raster
@@ -110,7 +109,7 @@ def _read_terrain(file: str, variable: str | None, grid: MapGrid) -> tuple[Geome
     from pda.observations.readers.netcdf_roles import helpers_in
     from pda.state.cf import place_maps
 
-    if not is_netcdf(read_bytes(file, 8)):
+    if not is_netcdf(file):
         if variable is not None:
             raise InputError(f"{Path(file).name} is not netCDF; remove this.", "model.terrain_variable")
         return read_raster(file, grid, _TERRAIN)

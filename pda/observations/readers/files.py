@@ -6,6 +6,7 @@ from datetime import UTC, datetime, timedelta
 
 from pda.errors import InputError
 from pda.io.clock import EPOCH, MICROSECONDS, Clock, TimeSettings, microseconds, zone_named
+from pda.io.netcdf.variables import is_netcdf
 from pda.io.tables.sheets import is_workbook, table_text
 from pda.io.tables.spelling import library_of
 from pda.io.tables.table import MAX_READINGS, too_many
@@ -16,7 +17,7 @@ from pda.observations.readers.completion import complete
 from pda.observations.readers.conversion import Targets
 from pda.observations.readers.dart import is_dart, read_dart
 from pda.observations.readers.delimited import read_delimited
-from pda.observations.readers.netcdf import is_netcdf, read_netcdf
+from pda.observations.readers.netcdf import read_netcdf
 from pda.observations.readers.settings import FileSettings
 from pda.observations.readers.source import Found, Source
 from pda.observations.readers.stations import check_names, known_stations
@@ -71,7 +72,7 @@ def holds_netcdf(source: Source) -> bool:
     file, kind = source.options.file, source.options.format
     if library := library_of(file):
         return library == "xarray"
-    return kind == "netcdf" or (not kind and is_netcdf(read_bytes(file, 64)))
+    return kind == "netcdf" or (not kind and is_netcdf(file))
 
 
 def read_file(source: Source, read_table: Callable[[str, Source], Found] = read_delimited) -> Found:

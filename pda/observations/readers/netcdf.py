@@ -15,7 +15,7 @@ from pda.io.netcdf.features import Column, Features
 from pda.io.netcdf.packing import text_of
 from pda.io.netcdf.places import place_of
 from pda.io.netcdf.times import TimeUnits, is_dated, step_of
-from pda.io.netcdf.variables import Variable, Variables, is_netcdf
+from pda.io.netcdf.variables import Variable, Variables
 from pda.io.projections import DEGREES, could_be_degrees
 from pda.io.quantity import Place, Quantity
 from pda.io.tables.table import MAX_READINGS, Codes, too_many
@@ -27,8 +27,6 @@ from pda.observations.readers.netcdf_roles import quantities_in, roles_in
 from pda.observations.readers.source import Described, Found, Source
 from pda.observations.readings import Readings, Statistic, Vertical
 from pda.observations.vertical import kind_of
-
-__all__ = ["is_netcdf", "read_netcdf"]
 
 
 def read_netcdf(source: Source) -> Found:
@@ -54,7 +52,7 @@ def _series(
     columns = {}
     for role, each in roles.items():
         if role == "station":
-            (along, words), codes = (variables | variables.texts)[each].labels(), Codes()
+            (along, words), codes = variables.every[each].labels(), Codes()
             numbers = codes.of(words.ravel().tolist()).reshape(words.shape).astype(float)
             columns[role] = features.column(Variable(along, {}, numbers), numbers)
             given["stations"] = tuple(codes)

@@ -42,7 +42,7 @@ def screened(
     The flags of its ``coordinates`` count too. A flag that `where` names is judged by `where` alone.
     """
     variables = features.variables
-    every, dims = variables | variables.texts, features.dims(variables[name])
+    every, dims = variables.every, features.dims(variables[name])
     count = prod(features.sizes[dim] for dim in dims)
     rejected, left_out = np.zeros(count, bool), np.zeros(count, bool)
     flags = dict.fromkeys(flag for each in (name, *coordinates) for flag in flags_of(variables, each))
@@ -78,7 +78,7 @@ def screened(
 
 def narrowed_dims(features: Features, where: Mapping[str, Any]) -> set[str]:
     """The dimensions of which `where` leaves one index."""
-    every, found = features.variables | features.variables.texts, set()
+    every, found = features.variables.every, set()
     for name, wanted in where.items():
         cells = cells_of(features, name)
         if len(cells.dims) == 1 and picked(every[name], cells.values, wanted).sum() == 1:

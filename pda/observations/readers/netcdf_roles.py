@@ -23,7 +23,7 @@ _MARKS: dict[str, tuple[dict[str, tuple[str, ...]], tuple[str, ...]]] = {
 
 def roles_in(variables: Variables, source: Source) -> dict[str, str]:
     """The variable for each role that the file fills, or that the user names."""
-    roles, every = source.options.columns.model_dump(exclude_none=True), variables | variables.texts
+    roles, every = source.options.columns.model_dump(exclude_none=True), variables.every
     for role, name in roles.items():
         key = f"{source.table}.columns.{role}"
         if role not in (*_MARKS, "z", "value"):
@@ -86,7 +86,7 @@ def helpers_in(variables: Variables) -> set[str]:
 def _measured(features: Features, roles: dict[str, str], asked: Iterable[str] = ()) -> list[str]:
     variables = features.variables
     helpers = helpers_in(variables) | set(roles.values())
-    time = (variables | variables.texts).get(roles.get("time", ""))
+    time = variables.every.get(roles.get("time", ""))
     names = [
         name
         for name, each in variables.items()

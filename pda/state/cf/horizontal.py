@@ -13,6 +13,7 @@ from pda.io.projections import DEGREES, could_be_degrees
 from pda.io.quantity import Place
 from pda.io.units import factor
 from pda.numerics.arrays import Floats, Ints
+from pda.state.axes import is_even
 from pda.state.channels import AlongChannels
 from pda.state.geometry import Geometry, place_keys
 from pda.state.grids import Grid, Points
@@ -59,7 +60,7 @@ class Horizontal:
         levels |= {"crs": self.place.crs or None, "xy_units": self.place.units}
         x, *others = self.axes or self.places
         y = others[0] if others else None
-        if self.axes and not self.spherical and all(map(_is_even, self.axes)):
+        if self.axes and not self.spherical and all(map(is_even, self.axes)):
             steps = [float(axis[-1] - axis[0]) / (len(axis) - 1) for axis in self.axes]
             first = float(x[0]), float(self.axes[-1][0])
             return Grid(len(x), None if y is None else len(y), steps[0], steps[-1], *first, **levels)
@@ -93,11 +94,6 @@ class Horizontal:
 
 def _flat(origins: dict[str, Floats] | None, copies: int) -> dict[str, Floats]:
     return {name: np.tile(z.ravel(), copies) if z.ndim else z for name, z in (origins or {}).items()}
-
-
-def _is_even(axis: Floats) -> bool:
-    step = (axis[-1] - axis[0]) / (len(axis) - 1)
-    return bool(step > 0 and np.allclose(np.diff(axis), step, 1e-6, 0))
 
 
 def horizontal_of(

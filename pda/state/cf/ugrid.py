@@ -124,7 +124,7 @@ def _convex(rows: Ints, nodes: Floats) -> float:
 
 
 def topologies_in(variables: Variables) -> list[Topology]:
-    found = [Topology(name, each, variables) for name, each in (variables | variables.texts).items()]
+    found = [Topology(name, each, variables) for name, each in variables.every.items()]
     if meshes := [each for each in found if len(each.listed("node_coordinates")) >= 2]:
         return meshes
     if "nv" in variables and "nele" in variables["nv"].dims:

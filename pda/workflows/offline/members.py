@@ -216,7 +216,7 @@ def _suited_kind(readings: Readings, variables: Variables) -> Kind | None:
 
 def _mappings(variables: Variables) -> dict[str, dict[str, str]]:
     """The numbers of each grid mapping."""
-    every = (variables | variables.texts).items()
+    every = variables.every.items()
     return {
         name: {key: str(np.ravel(value).astype("f4")) for key, value in each.attrs.items() if _is_number(key, value)}
         for name, each in every

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pda.errors import InputError
-from pda.io.netcdf.variables import Variable, Variables
+from pda.io.netcdf.variables import Variables
 from pda.io.tables.header import fold
 from pda.state.cf import Placer
 from pda.state.cf.horizontal import Horizontal
@@ -68,7 +68,7 @@ class NetworkPlacer(Placer):
     def _order(self, table: Network, dim: str) -> Any:
         """The table's row of each entry along ``dim``; None if the members do not say."""
         headings = {*HEADINGS["reach"], fold(self._network.reach or dim), fold(dim)} - {"from"}
-        every: dict[str, Variable] = self.variables | self.variables.texts
+        every = self.variables.every
         refusal = None
         for name in (name for name, each in every.items() if fold(name) in headings and each.dims[:1] == (dim,)):
             names = np.ravel(every[name].labels()[1]).tolist()

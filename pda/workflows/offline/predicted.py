@@ -19,13 +19,12 @@ from pda.io.tables.header import Expected
 from pda.io.tables.numbers import Numbers
 from pda.io.tables.sheets import table_text
 from pda.io.tables.table import read_table
-from pda.io.text import read_bytes
 from pda.numerics.arrays import Floats
 from pda.observations.readings import Fate, Readings
 from pda.parallel.communicator import Communicator
 from pda.parallel.matrix import owned_by
 from pda.workflows.offline.settings import Offline, PredictedSettings
-from pda.workflows.offline.sources import Member, matching, sizes_in
+from pda.workflows.offline.sources import Member, matching
 
 log = logging.getLogger("pda")
 
@@ -108,7 +107,7 @@ def _of_all(
             raise _mismatch(path, values.shape, count, size)
         return np.array((values.T if turned else values)[owned], order="C")
     with world.together(), open_variables(path) as variables:
-        stored, sizes = variables[str(settings.variable)], sizes_in(variables)
+        stored, sizes = variables[str(settings.variable)], variables.sizes
         dims = [each for each in stored.dims if sizes[each] == size]
         dims = [each for each in dims if each in (dim, *member_dimensions(variables))] or dims
         if not dims or np.prod(stored.shape) != size * count:
@@ -125,7 +124,7 @@ def _same_file(one: str, other: str) -> bool:
 
 
 def _is_netcdf(path: str, variable: str | None) -> bool:
-    if (found := is_netcdf(read_bytes(path, 8))) != (variable is not None):
+    if (found := is_netcdf(path)) != (variable is not None):
         mend = "is netCDF; name the variable of the predictions" if found else "is not netCDF; remove this"
         raise InputError(f"{path} {mend}.", f"{_KEY}.variable")
     return found

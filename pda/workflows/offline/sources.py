@@ -57,7 +57,7 @@ def find_members(patterns: list[str], dimension: str | None, one_is_enough: bool
     paths, hint = matching(patterns, "members.file"), ""
     if dimension is None and len(paths) == 1:
         with open_variables(paths[0]) as variables:
-            found, known = member_dimensions(variables), ", ".join(sizes_in(variables))
+            found, known = member_dimensions(variables), ", ".join(variables.sizes)
         if len(found) > 1:
             raise InputError(f"{paths[0]} has both {found[0]!r} and {found[1]!r}; name one.", "members.dimension")
         dimension = found[0] if found else None
@@ -72,14 +72,10 @@ def along(path: str, dimension: str | None, keeps: bool = False) -> list[Member]
     if not dimension:
         return [Member(path)]
     with open_variables(path) as variables:
-        sizes = sizes_in(variables)
+        sizes = variables.sizes
     if dimension not in sizes:
         raise InputError(f"{path} has no dimension {dimension!r}. {suggest(dimension, sizes)}", "members.dimension")
     return [Member(path, dimension, index, keeps) for index in range(sizes[dimension])]
-
-
-def sizes_in(variables: Variables) -> dict[str, int]:
-    return {dim: size for each in variables.values() for dim, size in zip(each.dims, each.shape, strict=True)}
 
 
 def refuse_shared(members: list[Member], names: list[str]) -> None:

@@ -46,7 +46,7 @@ def write_statistic(files: MemberFiles, statistic: str, prior: Floats, posterior
 
     updated = [stack.variable for stack in files.stacks]
     with files.first.open() as variables, h5py.File(path, "w", track_order=True, locking=False) as stored:
-        every = variables | variables.texts
+        every = variables.every
         with h5netcdf.File(stored, "w") as file:
             file.attrs.update(_copied(variables.attrs) | {"title": MEANINGS[statistic], "source": f"pda {__version__}"})
             for name in _with_references([*updated, *sorted(files.placing)], variables):
@@ -62,7 +62,7 @@ def write_statistic(files: MemberFiles, statistic: str, prior: Floats, posterior
 
 def _with_references(names: list[str], variables: Variables) -> list[str]:
     """These, and all that their dimensions and attributes lead to: coordinates, bounds, meshes and the like."""
-    every, found = variables | variables.texts, list(dict.fromkeys(names))
+    every, found = variables.every, list(dict.fromkeys(names))
     for name in found:
         own, group = every[name], name.rpartition("/")[0]
         linking = (key for key in own.attrs if not key.endswith(("name", "units", "comment", "methods", "axis")))
