@@ -1,6 +1,7 @@
 """The ways a run ends early. Each carries one message that a user can act on."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from difflib import get_close_matches
 
 
@@ -21,6 +22,20 @@ class InputError(ValueError):
 
 class RunError(RuntimeError):
     """A failure while running whose message says all that is known: exit status 1."""
+
+
+@contextmanager
+def blaming(key: str | None) -> Iterator[None]:
+    """Any InputError in this block is a mistake of this key."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(error.message, key) from None
+
+
+def some_of(words: Sequence[str], most: int) -> str:
+    """The first of a list, and how many more it has."""
+    return ", ".join(words[:most]) + f" and {len(words) - most:,} more" * (len(words) > most)
 
 
 def suggest(word: str, known: Iterable[str]) -> str:

@@ -11,7 +11,7 @@ from pda.engine.readings.sources import FileSource
 from pda.engine.readings.twin import TwinSource
 from pda.engine.simulator import Simulator
 from pda.engine.simulator.timeless import TIME
-from pda.errors import InputError, suggest
+from pda.errors import InputError, some_of, suggest
 from pda.forcing import forcing_clock
 from pda.io.clock import Clock
 from pda.observations.images import read_images
@@ -81,11 +81,10 @@ def _tell_what_is_left_out(readings: Readings) -> None:
         if counts[fate]:
             log.info(f"{counts[fate]:,} reading(s) are {when}, and are skipped.")
     if len(rows := np.flatnonzero((readings.fate == Fate.OUTSIDE_DOMAIN) & (readings.station >= 0))):
-        names = [readings.stations[code] for code in np.unique(readings.station[rows])]
+        names = [repr(readings.stations[code]) for code in np.unique(readings.station[rows])]
         log.warning(
             f"{len(rows):,} reading(s) lie outside the model's domain, or in masked cells, and are skipped: those of "
-            f"{', '.join(map(repr, names[:10]))}{' and more' * (len(names) > 10)}. Check their "
-            + ("x, y and z." if readings.has("z") else "x and y.")
+            f"{some_of(names, 10)}. Check their " + ("x, y and z." if readings.has("z") else "x and y.")
         )
     elif counts[Fate.OUTSIDE_DOMAIN]:
         log.info(f"{counts[Fate.OUTSIDE_DOMAIN]:,} reading(s) lie outside the model's domain, and are skipped.")

@@ -12,7 +12,7 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import AfterValidator
 
-from pda.errors import InputError
+from pda.errors import InputError, blaming
 from pda.numerics.arrays import Floats
 
 DEGREES = "OGC:CRS84"  # longitude and latitude, as GeoJSON has them
@@ -38,10 +38,8 @@ def grid_mapping(crs: str) -> dict[str, Any]:
 
 
 def projection(crs: str, key: str | None = None) -> Any:
-    try:
+    with blaming(key):
         return _resolved(crs)
-    except InputError as error:
-        raise InputError(error.message, key) from None
 
 
 def _known(crs: str) -> str:

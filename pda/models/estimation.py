@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pda.errors import InputError, suggest
+from pda.errors import InputError, blaming, suggest
 from pda.models.realizations import read_realizations
 from pda.numerics.arrays import Floats, Ints
 from pda.parallel.streams import Streams
@@ -65,10 +65,8 @@ class Estimated:
         fits = field.shape and np.ndim(own_value) and np.size(own_value) == np.prod(field.shape)
         self._shapes[name] = np.shape(own_value) if fits else field.shape
         if field.grid is not None and prior.length is not None:
-            try:
+            with blaming(f"parameters.{name}.length"):
                 self._smooth[name] = SmoothField(field.grid, prior.length, vertical=prior.vertical)
-            except InputError as error:
-                raise InputError(error.message, f"parameters.{name}.length") from None
 
     def check_members(self, members: int) -> None:
         for name, rows in self._realizations.items():

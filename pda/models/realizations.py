@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from pda.errors import InputError
+from pda.errors import InputError, blaming
 from pda.io.npy import mapped
 from pda.numerics.arrays import Floats
 from pda.state.parameters import Parameter
@@ -13,10 +13,8 @@ from pda.state.parameters import Parameter
 def read_realizations(name: str, prior: Parameter) -> Floats:
     """(realizations, values), from a .npy file or from the column of a table that the parameter's name heads."""
     path, key = str(prior.file), f"parameters.{name}.file"
-    try:
+    with blaming(key):
         rows = _of_array(path) if Path(path).suffix.lower() == ".npy" else _of_table(path, name)
-    except InputError as error:
-        raise InputError(error.message, key) from None
     lower, upper = prior.bounds
     faults = {
         "is missing, or is not finite": ~np.isfinite(rows),

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from pydantic import PositiveFloat, PositiveInt, field_validator
 
-from pda.errors import InputError, suggest
+from pda.errors import InputError, blaming, suggest
 from pda.io.clock import Clock, number_or_date
 from pda.io.quantity import markers_in, warn_of_markers
 from pda.numerics.arrays import Floats
@@ -120,7 +120,7 @@ def read_raster(file: str, grid: Grid, key: str) -> tuple[Grid, Floats]:
     from pda.io.text import read_bytes
     from pda.state.esri import read_esri
 
-    try:
+    with blaming(key):
         start = read_bytes(file, 8)
         if start.startswith((b"II*\0", b"MM\0*", b"\x89PNG", b"\xff\xd8", b"\x89HDF", b"CDF", b"PK")):
             raise InputError(
@@ -130,8 +130,6 @@ def read_raster(file: str, grid: Grid, key: str) -> tuple[Grid, Floats]:
         if start.startswith(b"\x93NUMPY") or Path(file).suffix.lower() == ".npy":
             return grid, _array(read_bytes(file), grid, file)
         return read_esri(file)
-    except InputError as error:
-        raise InputError(error.message, key) from None
 
 
 def _array(data: bytes, grid: Grid, file: str) -> Floats:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from pda.errors import some_of
 from pda.report import drawing
 from pda.report.drawing import ANALYSIS, FORECAST, FREE, MOST_POINTS, REJECTED, TRUTH, WITHHELD
 from pda.report.markup import Html, grid, legend, note, number, table
@@ -72,8 +73,7 @@ def skipped(run: Run) -> Iterator[Html]:
     lines = []
     for fate, count in counts.items():
         whose = [names[station][:40] for code, station in sorted(pairs) if code == list(fates).index(fate)]
-        listed = ", ".join(whose[:5]) + f" and {len(whose) - 5:,} more" * (len(whose) > 5)
-        lines.append([fate.replace("_", " "), count, _SKIPPED.get(fate, ""), listed])
+        lines.append([fate.replace("_", " "), count, _SKIPPED.get(fate, ""), some_of(whose, 5)])
     yield table(["Skipped as", "Readings", "Reason", "Stations"], lines)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from pda.diagnostics import suspects
 from pda.diagnostics.verdict import fitted_all
+from pda.errors import some_of
 from pda.numerics.arrays import Floats
 from pda.report.markup import counted, number
 from pda.report.run import USED_FATE, Run
@@ -231,7 +232,7 @@ def _suspects(run: Run) -> Iterator[Finding]:
     for text in suspects.told(run.summary, False, run.when):
         yield Finding(Level.INFO, "Recovered stations", text)
     if lone := (run.summary.get("learnt") or {}).get("lone_stations"):
-        names = ", ".join(lone[:5]) + " and others" * (len(lone) > 5)
+        names = some_of(lone, 5)
         text = f"Too few stations read the same variable to check {names}. An offset or a drift there cannot be told"
         yield Finding(Level.INFO, "Lone stations", f"{text} from an error of the model, and is believed.")
 

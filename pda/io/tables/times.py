@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pda.errors import InputError
+from pda.errors import InputError, blaming
 from pda.io.clock import MICROSECONDS, fixed_offset, microseconds, unit_named
 from pda.io.netcdf.times import TimeUnits
 from pda.io.tables.dates import DAY, clock_time, day_number, wall_times
@@ -92,12 +92,10 @@ def refuse_counted_dates(times: Floats, start: datetime, unit: str, path: str) -
 def _counted(counts: Floats, units: str, column: Column, zone: Column | None, series: Ints, source: Input) -> Floats:
     """A spreadsheet's serial numbers are what a clock on the wall showed. Other counts are time that has passed."""
     on_the_wall = fold(units) == fold(_SERIAL) and (zone is not None or bool(source.options.time_zone))
-    try:
+    with blaming(f"{source.table}.time_unit"):
         moments = TimeUnits.of(units, "proleptic_gregorian", source.path, UTC if on_the_wall else source.zone).moments(
             counts
         )
-    except InputError as error:
-        raise InputError(error.message, f"{source.table}.time_unit") from None
     if not on_the_wall:
         return moments
     alike = np.zeros(len(counts), int)

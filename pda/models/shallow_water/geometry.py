@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from pda.errors import InputError
+from pda.errors import InputError, blaming
 from pda.models.shallow_water.settings import Pair, Region, ShallowWaterSettings, Water
 from pda.numerics.arrays import Bools, Floats
 from pda.operators.domain import Domain
@@ -158,10 +158,8 @@ def _grid(settings: ShallowWaterSettings, terrain: tuple[Grid, Floats] | None) -
 def _read(path: Path, key: str) -> tuple[Grid, Floats]:
     from pda.state.esri import read_esri
 
-    try:
+    with blaming(key):
         return read_esri(path)
-    except InputError as error:
-        raise InputError(error.message, key) from None
 
 
 def _in_polygon(corners: list[Pair], x: Floats, y: Floats) -> Bools:

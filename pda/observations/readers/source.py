@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pda.errors import InputError, suggest
+from pda.errors import InputError, some_of, suggest
 from pda.io.quantity import Quantity
 from pda.io.tables.header import fold, split_unit
 from pda.io.tables.spelling import Input
@@ -124,5 +124,4 @@ class Source(Input):
 
 
 def listed(names: Sequence[str], most: int = 10) -> str:
-    shown = ", ".join(repr(name[:60]) for name in names[:most])
-    return shown + (f" and {len(names) - most} more" if len(names) > most else "")
+    return some_of([repr(name[:60]) for name in names], most)

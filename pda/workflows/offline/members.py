@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pda.errors import InputError
+from pda.errors import InputError, some_of
 from pda.io.netcdf.axes import in_degrees, on_rotated_pole, records_of, spread_over
 from pda.io.netcdf.description import describe
 from pda.io.netcdf.variables import Variable, Variables
@@ -151,7 +151,7 @@ class MemberFiles:
             worst = sorted([path for path in lacking if lacking[path] > fewest] or lacking, key=lambda p: -lacking[p])
             if lacking[worst[0]] == cells:
                 raise InputError(f"{worst[0]} has no value of {name!r} at all. Mend that member, or leave it out.")
-            files = ", ".join(f"{path} ({lacking[path]:,})" for path in worst[:5]) + " and more" * (len(worst) > 5)
+            files = some_of([f"{path} ({lacking[path]:,})" for path in worst], 5)
             notes.append(
                 f"{name!r} is NaN or a fill value at cells where other members have a value, in {files}. "
                 f"So {masked:,} of its {cells:,} cells are analysed in no member, and readings there are skipped. "

@@ -3,7 +3,7 @@
 from copy import copy
 
 from pda.engine.static import given_members
-from pda.errors import InputError
+from pda.errors import InputError, blaming
 from pda.filters.static.members import StaticMembers, empty_rows
 from pda.filters.static.settings import KEY, StaticCovariance
 from pda.io.netcdf.variables import open_variables
@@ -22,7 +22,7 @@ def static_members(
     if settings is None or settings.file is None or str(settings.file).lower().endswith(".npy"):
         return given_members(settings, layout, ranks)
     patterns = [settings.file] if isinstance(settings.file, str) else settings.file
-    try:
+    with blaming(_KEY):
         paths = ranks.world.on_root(lambda: _states(patterns, files))
         rows, reader = empty_rows(len(paths), files.size, ranks), copy(files)
         reader.active, reader.gaps, reader.notes = files.active.copy(), {}, []
@@ -31,8 +31,6 @@ def static_members(
                 reader.read(path, rows.local, row)
                 if lacking := int((files.active & ~reader.active).sum()):
                     raise InputError(f"{path} has no value at {lacking:,} cell(s) where the members have one.")
-    except InputError as error:
-        raise InputError(error.message, _KEY) from None
     return StaticMembers.of(settings, rows, files.active, "these files", _KEY)
 
 

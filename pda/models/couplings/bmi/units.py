@@ -4,7 +4,7 @@ import re
 from contextlib import suppress
 from dataclasses import replace
 
-from pda.errors import InputError
+from pda.errors import InputError, blaming
 from pda.io.quantity import Conversion, Quantity, Span, reconcile
 from pda.io.units import is_known, linear_map
 
@@ -29,10 +29,8 @@ def for_field(name: str, variable: Quantity, label: str, convert_to: str | None)
     for units, where in ((variable.units, "units"), (convert_to, "convert_to")):
         if not is_known(units):
             raise InputError(f"{units!r} is no known unit, so the field cannot be converted.", f"{key}.{where}")
-    try:
+    with blaming(f"{key}.convert_to"):
         return reconcile(variable, Quantity(key, convert_to))
-    except InputError as error:
-        raise InputError(error.message, f"{key}.convert_to") from None
 
 
 def for_forcing(

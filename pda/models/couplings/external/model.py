@@ -12,7 +12,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from pda.errors import InputError, RunError
+from pda.errors import InputError, RunError, blaming
 from pda.io.quantity import Conversion
 from pda.models.couplings import processes, templates
 from pda.models.couplings.absent import is_absent, lost_values
@@ -113,11 +113,9 @@ class External(ProgramModel):
             return np.concatenate(
                 [np.full(np.prod(f.shape, dtype=int), own.fields[f.name].mean or 0.0) for f in layout]
             )
-        try:
+        with blaming("model.initial_file"):
             self._held = exchange.held_in(own.initial_file, layout)
             start, conversions = exchange.read_state(own.initial_file, layout, self._held)
-        except InputError as error:
-            raise InputError(error.message, "model.initial_file") from None
         masks = {name: ~is_absent(layout.view(start, name), own.fields[name].absent) for name in layout.names}
         fields = (replace(field, units=field.units or self._held[field.name].units) for field in layout)
         self._layout = Layout(f if masks[f.name].all() else replace(f, mask=masks[f.name]) for f in fields)
