@@ -6,7 +6,6 @@ S / L. Of intervals with one start, as a forecast's accumulations have, each giv
     rate = (S[i] − S[i−1]) / (end[i] − end[i−1])
 """
 
-import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from datetime import UTC, tzinfo
@@ -18,8 +17,8 @@ from dateutil.relativedelta import relativedelta
 from pda.errors import InputError
 from pda.forcing.settings import ForcingSettings
 from pda.io.clock import EPOCH, MICROSECONDS, microseconds
-from pda.io.quantity import SHARES, Quantity
-from pda.io.units import is_rate
+from pda.io.quantity import SHARES, Quantity, names_a_flux
+from pda.io.units import is_rate, linear_map
 from pda.numerics.arrays import Floats, Ints
 from pda.observations.readers.source import Source
 
@@ -166,8 +165,8 @@ def _keeps_growing(records: Records) -> bool:
 
 def _is_amount(quantity: Quantity) -> bool:
     names = f"{quantity.standard_name} {quantity.what.rpartition(': ')[2]}".lower()
-    flux = re.search(r"precip|(?<![a-z])rain|prcp|snowfall|evap|runoff|cumul", names)
-    return bool(flux) and bool(quantity.units) and not is_rate(quantity.units)
+    is_flux = (names_a_flux(names) or "cumul" in names) and not linear_map(quantity.units, "K")  # a melting point
+    return is_flux and bool(quantity.units) and not is_rate(quantity.units)
 
 
 def _restarts(records: Records, settings: ForcingSettings, source: Source) -> Floats:

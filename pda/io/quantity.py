@@ -27,10 +27,17 @@ USUAL_MARKERS = (
 )
 _APART = 0.1  # of a marker such as -999: a variable that has other values as near as this may really hold it
 _PER_WATER_DENSITY = "1e-3 m3 kg-1"
+WATER = "precipitation_amount"  # a standard name, for what is known only to be liquid water
 _LIQUID_WATER = ("precipitation_", "rainfall_", "runoff_", "evaporation_", "evapotranspiration_")
 
 _DIRECTION = re.compile(r"(from|to)_direction|(wind|wave|swell|current)s?[ _]?dir(ection|n)?(\b|_)|\b(wdir|mwd)\b")
 _IF_AN_ANGLE = re.compile(r"dir(ection)?(\b|_)|\b(wd|dd)\b|azimuth|bearing|heading|richtung")
+#: What is made from a direction, and is none. Whole words, since "basin" and "westdale" only hold these letters.
+_OF_A_DIRECTION = re.compile(r"spread|sigma|(?<![a-z])(std|(sine?|cos(ine)?)((?![a-z])|w))|_[xyuv]\b")
+_FLUX = re.compile(
+    r"precip|prcp|(?<![dg])(?<!st)(?<!ter)rain|drainage|snowfall|evap|runoff|recharge|melt|infiltr"
+    r"|(?<![a-z])[ap]?et(?![a-z])"
+)
 _told: ContextVar[list[str] | None] = ContextVar("told", default=None)
 
 Stamp = Literal["start", "middle", "end"]
@@ -141,11 +148,16 @@ def conversions_told() -> Iterator[list[str]]:
 def is_direction(quantity: Quantity) -> bool:
     """Whether its names and unit make it an angle round the compass."""
     names = f"{quantity.standard_name} {quantity.what.rpartition(': ')[2] * (': ' in quantity.what)}".lower()
-    if quantity.difference or re.search(r"spread|std|sigma|sin|cos|_[xyuv]\b", names):
+    if quantity.difference or _OF_A_DIRECTION.search(names):
         return False
     if not is_known(quantity.units):
         return bool(_DIRECTION.search(names))
     return bool(linear_map(quantity.units, "degree") and (_DIRECTION.search(names) or _IF_AN_ANGLE.search(names)))
+
+
+def names_a_flux(name: str) -> bool:
+    """Whether it names water that falls or flows, so that an amount of it is that of some length of time."""
+    return bool(_FLUX.search(name.lower()))
 
 
 def reconcile(

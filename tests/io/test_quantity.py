@@ -2,7 +2,16 @@ import numpy as np
 import pytest
 
 from pda.errors import InputError
-from pda.io.quantity import Conversion, Quantity, Span, conversions_told, is_direction, markers_in, reconcile
+from pda.io.quantity import (
+    Conversion,
+    Quantity,
+    Span,
+    conversions_told,
+    is_direction,
+    markers_in,
+    names_a_flux,
+    reconcile,
+)
 
 
 def between(given, wanted, **more):
@@ -78,4 +87,11 @@ def test_directions_are_told_from_other_angles():
         return is_direction(Quantity(f"wind_direction.csv: {name!r}", units, standard))
 
     assert named("a", "", "wind_from_direction") and named("Wind Direction") and named("WD", "degT")
+    assert all(map(named, ("basin_wind_dir", "Helsinki wind direction", "costa_wind_dir", "westdale_wind_dir")))
+    assert not any(map(named, ("sin_wind_dir", "wind_dir_cos", "sinwinddir", "wind_direction_stdev")))
     assert not (named("speed", "m/s") or named("slope", "degree") or named("direct", "W m-2") or named("direction"))
+
+
+def test_a_name_that_only_holds_the_letters_of_rain_is_no_flux():
+    assert all(map(names_a_flux, ("rain", "totalRain", "RAINNC", "drainage", "snowmelt", "PET")))
+    assert not any(map(names_a_flux, ("drain_level", "terrain_height", "grain_size", "strain", "inlet")))

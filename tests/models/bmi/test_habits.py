@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import pda
 from pda.models.couplings.absent import is_absent
+from pda.models.couplings.bmi import units
 from tests.models.bmi.simulators import Field
 from tests.quantities import saved
 
@@ -219,3 +220,8 @@ def test_a_library_with_no_configuration_gets_null_or_an_empty_name_or_is_refuse
     else:
         with pytest.raises(pda.InputError, match="model.config_file: the library does not start with none"):
             run(model=model)
+
+
+def test_a_drain_s_daily_level_is_no_amount_of_rain_for_an_hourly_simulator():
+    conversion, totals = units.for_forcing("drain_level", "cm", units.of_variable("drain", "m"), "hours", (86400, 3600))
+    assert (conversion.scale, totals) == (0.01, False)

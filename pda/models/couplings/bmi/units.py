@@ -1,20 +1,15 @@
 """The units of a simulator's variables, reconciled with those of fields, forcing and parameters."""
 
-import re
 from contextlib import suppress
 from dataclasses import replace
 
 from pda.errors import InputError, blaming
-from pda.io.quantity import Conversion, Quantity, Span, reconcile
+from pda.io.quantity import WATER, Conversion, Quantity, Span, names_a_flux, reconcile
 from pda.io.units import is_known, linear_map
-
-#: Names of what falls or flows, so that an amount of it is that of one time step.
-_FLUX = re.compile(r"(?i)precip|prcp|rain|snowfall|evap|runoff|recharge|melt|infiltr|(?<![a-z])[ap]?et(?![a-z])")
 
 
 def of_variable(name: str, units: str) -> Quantity:
-    water = "precipitation_" if _FLUX.search(name) else ""
-    return Quantity(f"the simulator's {name!r}", units, standard_name=water)
+    return Quantity(f"the simulator's {name!r}", units, standard_name=WATER * names_a_flux(name))
 
 
 def for_field(name: str, variable: Quantity, label: str, convert_to: str | None) -> Conversion:
@@ -41,15 +36,15 @@ def for_forcing(
     ``steps`` are those of the series and of the simulator, in seconds, where they are known.
     """
     key, series = f"model.forcing.{name}.factor", Quantity(f"[forcing.{name}]", units, span=Span(step=steps[0]))
-    is_flux = bool(variable.standard_name or _FLUX.search(name))
+    is_flux = bool(variable.standard_name or names_a_flux(name))
     if is_flux and time_unit and is_known(units) and is_known(variable.units):
         rate = replace(variable, units=f"({variable.units})/{time_unit.removesuffix('s')}")
         with suppress(InputError):
-            found = reconcile(replace(series, span=Span(), standard_name="precipitation_"), rate)
+            found = reconcile(replace(series, span=Span(), standard_name=WATER), rate)
             if not found.doubtful:
                 note = f"{variable.what} gets the total of {series.what} over each step, in {variable.units}."
                 return replace(found, note=note), True
-    found = reconcile(replace(series, standard_name="precipitation_" * is_flux), variable, key)
+    found = reconcile(replace(series, standard_name=WATER * is_flux), variable, key)
     is_amount = is_flux and (linear_map(units, "m") or linear_map(units, "kg m-2"))
     if (
         is_amount
