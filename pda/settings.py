@@ -27,6 +27,16 @@ class Settings(BaseModel):
         return value
 
 
+def one_or_several(given: Any) -> Any:
+    """The validator of a list of words that may be given as its only word."""
+    return [given] if isinstance(given, str) else given
+
+
+def path_as_text(given: Any) -> Any:
+    """The validator of a key that may be given a Path."""
+    return os.fspath(given) if isinstance(given, os.PathLike) else given
+
+
 S = TypeVar("S", bound=BaseModel)
 
 

@@ -62,8 +62,9 @@ def source_of(settings: ForcingSettings, unit: str, notes: list[str], by_hand: b
         **settings.columns.model_dump(include=set(Columns.model_fields) - {"x", "y", "z"})
     )
     options = OneFile.model_construct(settings.model_fields_set & set(shared), **shared, columns=columns)
-    by_hand = by_hand or bool({"scale", "offset"} & settings.model_fields_set)
-    return Source(options=options, unit=unit, notes=notes, heights=False, bare=True, by_hand=by_hand)
+    return Source(
+        options=options, unit=unit, notes=notes, heights=False, bare=True, by_hand=by_hand or settings.by_hand
+    )
 
 
 def _read(settings: ForcingSettings, source: Source, values: bool) -> "tuple[Records, Frames | None]":

@@ -160,17 +160,13 @@ def names_a_flux(name: str) -> bool:
     return bool(_FLUX.search(name.lower()))
 
 
-def reconcile(
-    given: Quantity, wanted: Quantity, key: str | None = None, by_hand: Conversion | None = None, time_unit: str = ""
-) -> Conversion:
+def reconcile(given: Quantity, wanted: Quantity, key: str | None = None, time_unit: str = "") -> Conversion:
     """How numbers of ``given`` become numbers of ``wanted``. Units of different kinds are refused.
 
-    ``by_hand`` is the user's own scale, offset or factor, if they set any: it replaces the units' conversion. ``key``
-    is the dotted key that sets it. Free text, such as "cases", converts nothing. A sum over time of what ``wanted`` is
-    a rate of becomes the integral of that rate over the model's time, which is counted in ``time_unit``.
+    ``key`` is the dotted key by which the user can convert them instead. Free text, such as "cases", converts nothing.
+    A sum over time of what ``wanted`` is a rate of becomes the integral of that rate over the model's time, which is
+    counted in ``time_unit``.
     """
-    if by_hand is not None:
-        return Conversion(by_hand.scale / given.multiplier, by_hand.offset)
     source, target = given.units.strip(), wanted.units.strip()
     if source == target or not is_stated(source) or not is_stated(target):
         return Conversion(1 / given.multiplier)

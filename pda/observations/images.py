@@ -2,9 +2,8 @@
 
 import io
 from dataclasses import replace
-from datetime import date, datetime
+from datetime import datetime
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from pydantic import PositiveFloat, PositiveInt, field_validator
@@ -39,10 +38,7 @@ class ImageSettings(Settings):
     """With `true`, a pixel is the [mean over its area](docs/reference/grids.md#means-over-an-area), not the value at
     its centre."""
 
-    @field_validator("time", mode="before")
-    @classmethod
-    def _number_or_date(cls, given: Any) -> Any:
-        return number_or_date(given) if isinstance(given, str | date) else given
+    _number_or_date = field_validator("time", mode="before")(number_or_date)
 
 
 def read_images(entries: list[ImageSettings], fields: dict[str, Field], clock: Clock) -> Readings:

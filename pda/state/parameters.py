@@ -1,13 +1,12 @@
 """Model parameters that are estimated along with the state."""
 
-import os
 from typing import Any, Self
 
 import numpy as np
 from pydantic import NonNegativeFloat, PositiveFloat, field_validator, model_validator
 
 from pda.numerics.arrays import Floats
-from pda.settings import Settings
+from pda.settings import Settings, path_as_text
 from pda.state.fields import Field
 
 
@@ -60,10 +59,7 @@ class Parameter(Settings):
     """The field whose grid and mask a parameter field shares. By default the first that has a grid, and as many values
     as the model's own array."""
 
-    @field_validator("file", mode="before")
-    @classmethod
-    def _a_path(cls, given: Any) -> Any:
-        return os.fspath(given) if isinstance(given, os.PathLike) else given
+    _a_path = field_validator("file", mode="before")(path_as_text)
 
     @field_validator("length", mode="before")
     @classmethod

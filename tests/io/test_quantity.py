@@ -50,10 +50,9 @@ def test_values_convert_by_the_units_definitions(given, value, wanted, right):
 @pytest.mark.parametrize(
     ("given", "wanted"), [("kg", "m"), ("s", "Hz"), ("degree", "1"), ("dBZ", "mm6 m-3"), ("m/s", "m"), ("kg m-2", "m")]
 )
-def test_other_kinds_are_refused_unless_the_user_converts(given, wanted):
+def test_other_kinds_are_refused_with_the_key_that_converts(given, wanted):
     with pytest.raises(InputError, match="cannot be converted.*scale = 1"):
         between(given, wanted)
-    assert between(given, wanted, by_hand=Conversion(2, 1)).values(3) == 7
 
 
 @pytest.mark.parametrize(("given", "wanted"), [("cases", "people"), ("psu", "1e-3"), ("ppt", "g/kg"), ("m", "stage")])

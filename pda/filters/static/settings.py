@@ -1,6 +1,5 @@
 """The [filter.static] table, and [filter.hybrid], which is its case of a formula."""
 
-import os
 import zlib
 from typing import Any, ClassVar, Self
 
@@ -11,6 +10,7 @@ from pydantic import NonNegativeFloat, PositiveFloat, field_serializer, field_va
 from pda.errors import InputError
 from pda.filters.static.formula import Errors, Term
 from pda.numerics.arrays import Floats
+from pda.settings import path_as_text
 from pda.state.fields import Layout
 
 KEY = "filter.static"
@@ -52,7 +52,7 @@ class StaticCovariance(Errors):
     def _a_path(cls, given: Any) -> Any:
         if isinstance(given, np.ndarray):
             raise InputError("it is a path; give an array as states.", f"{KEY}.file")
-        return os.fspath(given) if isinstance(given, os.PathLike) else given
+        return path_as_text(given)
 
     @field_validator("states")
     @classmethod

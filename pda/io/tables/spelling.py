@@ -122,6 +122,11 @@ class Spelling(Settings):
             raise ValueError("it would make every value the same")
         return scale
 
+    @property
+    def by_hand(self) -> bool:
+        """Whether the user converts the values, which switches the conversion of units off."""
+        return bool({"scale", "offset"} & self.model_fields_set)
+
 
 class SpeltFile(Spelling):
     file: File

@@ -1,11 +1,11 @@
 """The fire of fire2d before any random change. Each rank builds its own part."""
 
-from datetime import date, datetime
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from pda.errors import InputError
+from pda.io.clock import number_or_date
 from pda.models.fire.ground import Part, centres
 from pda.models.fire.settings import Fire2DSettings, Ignition
 from pda.numerics.arrays import Floats
@@ -67,9 +67,7 @@ def outlines_so_far(given: Fire2DSettings, grid: MapGrid) -> list["Outline"]:
         date_format=given.perimeter_date_format,
     )
     outlines = read_outlines(settings, grid, "model.perimeter_", dated=given.perimeter_time is not None)
-    time = given.perimeter_time
-    if isinstance(time, date) and not isinstance(time, datetime):
-        time = datetime(time.year, time.month, time.day)
+    time = number_or_date(given.perimeter_time)
     for number, outline in enumerate(outlines, 1):
         if time is None or outline.is_at(time):
             return outlines[:number]

@@ -24,4 +24,4 @@ def read_readings(
     # Imported here so that `text` and `esri`, which every run uses, do not load the table readers.
     from pda.observations.readers.files import read_files
 
-    return read_files(settings, time, default_time is None, heights, targets, default_time or 0.0)
+    return read_files(settings, time, heights, targets, default_time)

@@ -164,6 +164,6 @@ def _errors(given: Described, errors: Floats, values: Floats, field: Quantity, s
     except InputError:
         if not (source.by_hand or given.guessed):
             raise
-        conversion = reconcile(given.error, unit, by_hand=Conversion())
+        conversion = Conversion(1 / given.error.multiplier)
     conversion.tell()
     return conversion.differences(errors)

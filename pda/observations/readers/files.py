@@ -29,12 +29,11 @@ _TABLES_ONLY = ("sheet", "header", "absent")
 def read_files(
     settings: FileSettings,
     time: TimeSettings,
-    needs_time: bool = True,
     heights: bool = True,
     targets: Targets | None = None,
-    default_time: float = 0.0,
+    default_time: float | None = None,
 ) -> tuple[Readings, Clock, list[str]]:
-    """Without ``needs_time``, the readings of a file that has no times are at ``default_time``.
+    """With a ``default_time``, a file needs no times, and the readings of one with none are at that model time.
 
     Values are converted to the units of their ``targets``.
     """
@@ -49,9 +48,9 @@ def read_files(
             unit=time.unit,
             notes=notes,
             stations=tuple(stations),
-            default_time=None if needs_time else default_time,
+            default_time=default_time,
             heights=heights,
-            by_hand=bool({"scale", "offset"} & (options.model_fields_set | settings.model_fields_set)),
+            by_hand=options.by_hand or settings.by_hand,
         )
         found = read_file(source)
         source = replace(

@@ -67,12 +67,10 @@ def guess_readings(draft: Draft, target: Target, needs_time: bool, forcing: Coll
 
 def _in_model_units(draft: Draft, found: Found, labels: dict[str, str], target: Target, needs_time: bool) -> Readings:
     """As the run will convert them by their units. A `scale` is left out."""
-    if target.observes or {"scale", "offset"} & _settings(draft).model_fields_set or not len(found.readings):
+    if target.observes or _settings(draft).by_hand or not len(found.readings):
         return found.readings
-    fields, only = (
-        list(target.fields),
-        draft.get("observations", "variable") or next(iter(target.fields), "") * (len(target.fields) == 1),
-    )
+    fields = list(target.fields)
+    only = draft.get("observations", "variable") or (fields[0] if len(fields) == 1 else "")
     names = [*(labels.get(name, name) for name in found.readings.variables), only]
     codes = np.array([fields.index(name) if name in fields else -1 for name in names])[found.readings.variable]
     quantities = [Quantity(f"the field {name!r}", field.units) for name, field in target.fields.items()]

@@ -32,7 +32,7 @@ def read_readings(settings: Offline, first_member: Member) -> tuple[Readings, Cl
     """[time] picks readings; all that it leaves are taken as of the members' own moment."""
     heights = has_levels(first_member, settings.members)
     targets = None if settings.predicted else variables_as_targets(first_member, settings.members)
-    readings, clock, notes = read_files(settings.observations, settings.time, False, heights, targets)
+    readings, clock, notes = read_files(settings.observations, settings.time, heights, targets, default_time=0.0)
     for note in notes:
         log.info(note)
     if readings.has("span"):
