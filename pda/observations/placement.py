@@ -9,7 +9,7 @@ from pda.errors import InputError, suggest
 from pda.numerics.arrays import Bools
 from pda.observations.horizontal import with_places
 from pda.observations.operators import has_extent, in_domain
-from pda.observations.readings import Fate, Readings
+from pda.observations.readings import AS_STATED, Fate, Readings
 from pda.observations.vertical import with_heights
 from pda.state.fields import Field, Layout
 from pda.state.geometry import Geometry, place_keys
@@ -25,7 +25,7 @@ def place(readings: Readings, layout: Layout, fields: Mapping[str, Field]) -> Re
     _check_indices(readings, layout)
     live = readings.fate <= Fate.WITHHELD
     readings = _name_variables(readings, live, layout, fields)
-    readings = with_places(readings, fields).without("place", "longitude", "latitude")
+    readings = with_places(readings, fields).without(*AS_STATED)
     live = readings.fate <= Fate.WITHHELD
     for code, name in enumerate(readings.variables):
         if name in fields:
@@ -54,7 +54,7 @@ def place_loosely(readings: Readings, layout: Layout) -> Readings:
     names = (*readings.variables, *[""] * ("" not in readings.variables))
     readings = replace(readings, variable=np.where(unnamed, names.index(""), readings.variable), variables=names)
     fields = {name: layout[name] if name in layout.names else main for name in names}
-    readings = with_places(readings, fields).without("place", "longitude", "latitude")
+    readings = with_places(readings, fields).without(*AS_STATED)
     live = readings.fate <= Fate.WITHHELD
     for code, name in enumerate(names):
         readings = _at_named_nodes(readings, live & (readings.variable == code), fields[name].grid)

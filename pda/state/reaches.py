@@ -15,7 +15,7 @@ import numpy as np
 from pda.errors import InputError
 from pda.io.netcdf.variables import Variables, is_netcdf, open_variables, variables_of
 from pda.io.projections import could_be_degrees
-from pda.io.tables.header import Expected, fold, split_unit
+from pda.io.tables.header import ANGLES, Expected, fold, split_unit
 from pda.io.tables.numbers import Numbers, number_in
 from pda.io.tables.sheets import table_text
 from pda.io.tables.spelling import label_of, library_of
@@ -27,26 +27,14 @@ log = logging.getLogger("pda")
 
 #: The usual headings of each column, in any case and spacing.
 HEADINGS = {
-    "reach": (
-        "reach",
-        "reach id",
-        "comid",
-        "link",
-        "hyriv id",
-        "segid",
-        "seg id",
-        "segment",
-        "feature id",
-        "id",
-        "from",
-    ),
+    "reach": ("reach", "reach id", "comid", "link", "hyriv id", "segid", "seg id", "segment", "feature id")
+    + ("id", "from"),
     "to": ("to", "flows to", "downstream", "downstream id", "to id", "to reach", "next", "tocomid", "next down")
     + ("nextdownid", "downsegid", "tosegment"),
     "length": ("length", "length m", "length km", "lengthkm", "seg length", "reach length"),
     "x": ("x", "x m", "x km", "easting"),
     "y": ("y", "y m", "y km", "northing"),
 }
-_ANGLES = {"x": ("longitude", "lon", "long", "lng"), "y": ("latitude", "lat")}
 _NO_REACH = re.compile(r"|0|-\d+|-+|nan|n/?a|#n/a|none|null|outlet")
 
 
@@ -121,7 +109,7 @@ def read_reaches(file: Any, columns: dict[str, str | None], outlets: Iterable[An
 
 def _wanted(columns: dict[str, str | None]) -> dict[str, Sequence[str]]:
     given = {role: name for role, name in columns.items() if name is not None}
-    usual = {role: (*names, *_ANGLES.get(role, ())) for role, names in HEADINGS.items()}
+    usual = {role: (*names, *ANGLES.get(role, ())) for role, names in HEADINGS.items()}
     return {role: [given[role]] if role in given else usual[role] for role in HEADINGS if given.get(role) != ""}
 
 
@@ -179,7 +167,7 @@ def _of_netcdf(variables: Variables, columns: dict[str, str | None], key: str | 
             if role in ("reach", "to"):
                 found.words[role] = values.tolist()
             else:
-                found.numbers[role], found.units[role] = values, _unit(name, own.text("units").replace("ers", "er"))
+                found.numbers[role], found.units[role] = values, _unit(name, own.text("units"))
     return found
 
 
@@ -225,7 +213,7 @@ def _place(reaches: Reaches, found: _Columns, firsts: Ints) -> None:
     axes = [found.numbers[axis] for axis in "xy" if axis in found.numbers]
     if (lacking := np.isnan(axes).any(axis=0)).any():
         raise found.refuse(int(lacking.argmax()), 'this reach lacks a coordinate. Give it one, or set x and y to "".')
-    angles = [set(fold(split_unit(found.headings.get(axis, ""))[0]).split()) & set(_ANGLES[axis]) for axis in "xy"]
+    angles = [set(fold(split_unit(found.headings.get(axis, ""))[0]).split()) & set(ANGLES[axis]) for axis in "xy"]
     if any(angles) and not all(angles):
         raise InputError(f'{found.path} has only one of a longitude and a latitude. Name both, or set x and y to "".')
     if all(angles) and not could_be_degrees(*axes):

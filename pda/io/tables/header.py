@@ -18,6 +18,9 @@ COMMENT = r"[ \t]*(?:#(?!N/A|[A-Z/0]+[!?]|YY\s+MM\s)|%|//)"
 _SEPARATORS = "\t;,| "
 _DATUM = re.compile(r"[-+−]?[.,]?\d[\d.,]*(?:[eEdD][-+]?\d+)?|\d+[-/.: ]\w+[-/.: ]\d.*|.*\d:\d\d.*")
 
+#: The usual headings of x and y in degrees.
+ANGLES = {"x": ("longitude", "lon", "long", "lng"), "y": ("latitude", "lat")}
+
 Row = tuple[int, list[str]]  # the line number, from 1, and the cells
 
 

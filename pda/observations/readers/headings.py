@@ -1,9 +1,10 @@
 """What a table says of the units of its columns: in a heading, in the row below it, or in a column of units."""
 
 import re
+from collections.abc import Collection
 
 from pda.io.quantity import Quantity
-from pda.io.tables.header import split_unit
+from pda.io.tables.header import fold, split_unit
 from pda.io.tables.table import Column
 from pda.io.units import is_known
 from pda.observations.readers.source import Described
@@ -20,6 +21,13 @@ _ENDING = re.compile(rf"(?i)[a-z]\w*?(?<!\d)(?<!_per)_({'|'.join(_ENDINGS)})")
 
 def names_unit(text: str) -> bool:
     return not _LABEL.fullmatch(text) and is_known(text)
+
+
+def unit_or_ending(column: Column, endings: Collection[str]) -> str:
+    """That of "depth (m)", or in the row below; or else the last word of "depth_m", if it is one of these."""
+    name, unit = split_unit(column.heading)
+    last = "".join(fold(name).split()[1:][-1:])
+    return (unit or column.below.strip("()[]")).strip() or last * (last in endings)
 
 
 def stated_unit(column: Column) -> tuple[str, bool]:

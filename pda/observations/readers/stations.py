@@ -8,13 +8,12 @@ import numpy as np
 from pda.errors import InputError, suggest
 from pda.io.clock import Clock
 from pda.io.quantity import Place
-from pda.io.tables.header import Expected, fold
+from pda.io.tables.header import ANGLES, Expected, fold
 from pda.io.tables.numbers import Numbers
 from pda.io.tables.sheets import is_workbook, table_text
 from pda.io.tables.spelling import label_of, library_of
 from pda.io.tables.table import Codes, Column, Table, read_table
 from pda.observations.readers.headings import stated_unit
-from pda.observations.readers.horizontal import HEADINGS as ANGLES
 from pda.observations.readers.horizontal import as_headed
 from pda.observations.readers.settings import FileSettings, Station
 from pda.observations.readers.source import listed

@@ -6,6 +6,7 @@ from typing import Any
 from pda.io.tables.header import fold, split_unit
 from pda.io.tables.table import Column
 from pda.io.units import factor
+from pda.observations.readers.headings import unit_or_ending
 from pda.observations.readings import Vertical
 
 HEADINGS = {
@@ -16,31 +17,13 @@ HEADINGS = {
 }
 _WORDS = HEADINGS | {"elevation": Vertical.ALTITUDE, "pres": Vertical.PRESSURE}
 #: A heading's last word is its unit only if it is one of these: the "in" of "depth_in" may as well be a word.
-_ENDINGS = (
-    "m",
-    "metres",
-    "meters",
-    "cm",
-    "mm",
-    "km",
-    "ft",
-    "feet",
-    "pa",
-    "hpa",
-    "mb",
-    "mbar",
-    "kpa",
-    "dbar",
-    "db",
-    "bar",
-)
+_ENDINGS: tuple[str, ...] = ("m", "metres", "meters", "cm", "mm", "km", "ft", "feet")
+_ENDINGS += ("pa", "hpa", "mb", "mbar", "kpa", "dbar", "db", "bar")
 
 
 def measured(column: Column) -> dict[str, Any]:
     """The readings' ``vertical`` and ``z_unit``, as far as a heading such as "Depth (ft)" or "depth_ft" gives them."""
-    name, unit = split_unit(column.heading)
-    words = fold(name).split()
-    unit = (unit or column.below.strip("()[]")).strip() or (words[-1] if words[1:] and words[-1] in _ENDINGS else "")
+    words, unit = fold(split_unit(column.heading)[0]).split(), unit_or_ending(column, _ENDINGS)
     unit = unit.lower() if unit.lower() in _ENDINGS else re.sub(r"(?i)[ ,]*(bgl|bgs|agl|bls)$", "", unit)
     pascals = factor(unit, "Pa") if unit else None
     kind = Vertical.PRESSURE if pascals else next((_WORDS[word] for word in words if word in _WORDS), None)
