@@ -19,6 +19,10 @@ from pda.parallel.ensemble import HIDDEN, Ensemble
 _AT = "hidden at "  # followed by a time and a slash: the members' hidden state as it was then
 
 
+def _mark_of(time: float) -> str:
+    return f"{_AT}{float(time)!r}/"
+
+
 def hidden_in(arrays: Mapping[str, Floats], prefix: str = "") -> dict[str, Floats]:
     """The arrays themselves, which are never changed in place."""
     return {name.removeprefix(prefix): rows for name, rows in arrays.items() if name.startswith(prefix + HIDDEN)}
@@ -62,12 +66,12 @@ class Lender:
     def mark(self) -> None:
         """At a cycle's start: keep the hidden state as it is now, where a checkpoint finds it too."""
         if self._rewinds:
-            prefix, arrays = f"{_AT}{float(self._reached[self.run])!r}/", self.run.attached
+            prefix, arrays = _mark_of(self._reached[self.run]), self.run.attached
             arrays.update({prefix + name: rows for name, rows in hidden_in(arrays).items()})
 
     def keep_only(self, *times: float) -> None:
         """At a cycle's end: drop the other marks."""
-        kept = tuple(f"{_AT}{float(time)!r}/" for time in times)
+        kept = tuple(map(_mark_of, times))
         for name in list(self.run.attached) if self._rewinds else ():
             if name.startswith(_AT) and not name.startswith(kept):
                 del self.run.attached[name]
@@ -85,7 +89,7 @@ class Lender:
         run = self.run
         if time == self._begin:
             return {}
-        hidden = hidden_in(run.attached, "" if time == self._reached[run] else f"{_AT}{float(time)!r}/")
+        hidden = hidden_in(run.attached, "" if time == self._reached[run] else _mark_of(time))
         if not hidden and hidden_in(run.attached):
             raise RunError(f"the filter went back to the time {time:g}, of which the simulator's hidden state is gone.")
         sources = (np.arange(ensemble.size) if noise_of is None else noise_of) % run.size

@@ -11,6 +11,8 @@ from pda.filters.base import Step
 from pda.observations.readings import Readings
 from pda.parallel.ensemble import Ensemble
 
+OVERFLOWED = 1e100  # a prediction beyond this is none: its square, and sums of those, must stay finite
+
 
 def unassimilated(
     setup: Setup, members: Ensemble, first: Step, cycles: range, sampler: Sampler, model_error: bool = False

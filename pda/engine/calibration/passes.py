@@ -12,6 +12,7 @@ from pda.calibration.target import Target
 from pda.engine.forecast import Failure, Forecaster
 from pda.engine.readings.sampling import Sampler
 from pda.engine.setup import Setup
+from pda.engine.unassimilated import OVERFLOWED
 from pda.errors import RunError
 from pda.filters.base import Step
 from pda.models.driving import Driver
@@ -20,8 +21,6 @@ from pda.observations.covariance import ErrorCovariance
 from pda.observations.fingerprints import of_series
 from pda.observations.readings import Fate, Readings
 from pda.parallel.ensemble import Ensemble
-
-_LARGEST = 1e100  # a prediction beyond this has overflowed: its square, and sums of those, must stay finite
 
 
 class _Model(Forecaster):
@@ -60,7 +59,7 @@ class Passes:
         finally:
             model.watchdog.close()
         predicted = members.alongside(np.ascontiguousarray(local)).gather()  # one layout, so one order of sums
-        for member in np.flatnonzero(~(np.abs(predicted) < _LARGEST).all(axis=1)).tolist():
+        for member in np.flatnonzero(~(np.abs(predicted) < OVERFLOWED).all(axis=1)).tolist():
             self.failures.setdefault(member, Failure(member, "its predictions of the readings overflowed"))
         predicted[list(self.failures)] = 0.0
         predicted = self._gaussian(predicted)

@@ -14,6 +14,7 @@ from pda.engine.leads.correction.predictors import follow, track_type
 from pda.engine.leads.plan import MOST_NAMELESS
 from pda.engine.readings.sampling import OPEN, Sampler
 from pda.engine.setup import Setup
+from pda.engine.unassimilated import OVERFLOWED
 from pda.errors import RunError
 from pda.filters.base import Step
 from pda.numerics.arrays import Floats, Ints
@@ -103,9 +104,8 @@ class OpenLoop:
         tracks["time"], tracks["slot"], tracks["value"] = readings.time, -1, self._predicted(step, readings, later, run)
         tracks["integrals"], tracks["usual"] = clock["integrals"], clock["integrals"] / (time - start or 1.0)
         # Whether a reading is out of range depends on its value, which no earlier forecast may feel.
-        rows = np.flatnonzero(
-            np.isin(readings.fate, (Fate.USED, Fate.OUT_OF_RANGE)) & (np.abs(tracks["value"]) < 1e100)
-        )
+        is_given = np.isin(readings.fate, (Fate.USED, Fate.OUT_OF_RANGE))
+        rows = np.flatnonzero(is_given & (np.abs(tracks["value"]) < OVERFLOWED))
         if np.count_nonzero(readings.station[rows] < 0) > MOST_NAMELESS:
             rows = rows[readings.station[rows] >= 0]
         tracks["slot"][rows] = self._slots(of_series(readings)[rows], run)

@@ -11,6 +11,8 @@ from pathlib import Path, PurePath
 from pda.errors import InputError
 
 LOG = "program.log"
+#: A scheduler sends these to every process of a job. They are for pda, which then needs its members for one more cycle.
+JOB_SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
 # A program built with MPI would take these for an invitation to join pda's own ranks, or to share their cores.
 _LAUNCHER_VARIABLES = (
     *("PMI_", "PMI2_", "PMIX_", "OMPI_", "ORTE_", "PRTE_", "MPI_LOCAL", "MPIRUN_", "MPISPAWN_", "HYDI_", "HYDRA_"),

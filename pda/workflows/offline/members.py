@@ -28,6 +28,7 @@ from pda.workflows.offline.stacks import Part, Stack, stacks_of
 
 _SLAB = 2**20  # values that are read or written at once, unless one level or one chunk of the file has more
 
+LARGEST = 1e19  # past it, a number is a fill value that is not declared
 Gaps = dict[str, Counter[str]]
 
 
@@ -112,7 +113,7 @@ class MemberFiles:
                 missing = np.isnan(values)
                 gaps[name] += int(np.count_nonzero(missing & self._allowed[columns]))
                 values[missing | ~self._allowed[columns]] = 0
-                if not np.abs(values).max() < 1e19:
+                if not np.abs(values).max() < LARGEST:
                     reason = "holds a value past 1e19. If that marks a masked cell, give the variable a _FillValue"
                     raise InputError(f"{variable.what} {reason}, or set members.mask.")
                 active &= ~missing
@@ -183,20 +184,19 @@ class MemberFiles:
                     yield stack.variable, variable, part, part.picked | {dim: slice(first, last)}, columns
 
     def _compare(self, variables: Variables) -> None:
+        def refusal(name: str) -> InputError:
+            return InputError(f"{name!r} differs between {variables.path} and {self.first}; members must share a grid.")
+
         for name in self._mappings.keys() & (mappings := _mappings(variables)).keys():
             if mappings[name] != self._mappings[name]:
-                raise InputError(
-                    f"{name!r} differs between {variables.path} and {self.first}; members must share a grid."
-                )
+                raise refusal(name)
         for name, (expected, units) in self._fixed.items():
             values, own = variables[name].read(), variables[name].text("units")
             values = values if own == units else values * (factor(own, units) or 1.0)
             if values.shape == expected.shape and in_degrees(name, variables[name], "x"):
                 values = values - 360 * np.nan_to_num(np.round((values - expected) / 360))
             if values.shape != expected.shape or not np.allclose(values, expected, 1e-6, 0, equal_nan=True):
-                raise InputError(
-                    f"{name!r} differs between {variables.path} and {self.first}; members must share a grid."
-                )
+                raise refusal(name)
         for name, expected_glance in self._loose.items():
             if name in variables and _glance(variables[name]) != expected_glance:
                 self.notes.append(f"{name!r} differs between the members. That of {self.first} is used for all.")

@@ -56,11 +56,8 @@ class NetworkPlacer(Placer):
     def _on_table(self, table: Network, dim: str) -> Horizontal:
         """In the members' order, if they name their reaches."""
         if (nodes := self._order(table, dim)) is not None:
-            names, coordinates = (
-                list(table.names or ()),
-                None if table.coordinates is None else table.coordinates[nodes],
-            )
-            edges = np.argsort(nodes)[table.edges]
+            names, edges = list(table.names or ()), np.argsort(nodes)[table.edges]
+            coordinates = None if table.coordinates is None else table.coordinates[nodes]
             table = replace(table, edges=edges, coordinates=coordinates, names=[names[node] for node in nodes])
         places = tuple(table.positions(np.arange(table.place_count)).T)
         return Horizontal({dim: table.place_count}, places, table.spherical, table.place, network=table)

@@ -23,6 +23,7 @@ from pda.numerics.arrays import Floats
 from pda.observations.readings import Fate, Readings
 from pda.parallel.communicator import Communicator
 from pda.parallel.matrix import owned_by
+from pda.workflows.offline.members import LARGEST
 from pda.workflows.offline.settings import Offline, PredictedSettings
 from pda.workflows.offline.sources import Member, matching
 
@@ -30,7 +31,6 @@ log = logging.getLogger("pda")
 
 _KEY = "predicted"
 _ROLES = ("time", "station", "variable", "index", "x", "y", "z", "value", "error")
-_LARGEST = 1e19  # as for the members: past it, a number is a fill value that is not declared
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,7 @@ def read_predicted(
         with world.together():
             for row, source in zip(rows, sources[owned], strict=True):
                 row[:] = _of_one(source, settings.variable, count)
-    lacking = world.combine(~(np.abs(rows) < _LARGEST).all(axis=0), np.logical_or) & (readings.fate <= Fate.WITHHELD)
+    lacking = world.combine(~(np.abs(rows) < LARGEST).all(axis=0), np.logical_or) & (readings.fate <= Fate.WITHHELD)
     if lacking.any() and world.is_root:
         log.warning(
             f"{lacking.sum():,} reading(s) have no prediction from some member, and are skipped as outside the "

@@ -1,5 +1,6 @@
 """readings.csv: every reading that was read, with its fate and what the members predict of it."""
 
+from codecs import BOM_UTF8
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -21,7 +22,7 @@ def write_table(readings: Readings, clock: Clock, further: Mapping[str, Any], pa
             columns = dict(_columns(readings[cut], clock)) | {name: _cells(each[cut]) for name, each in further.items()}
             if not first:
                 file.write(as_csv([list(columns)]))
-            file.write(as_csv(zip(*columns.values(), strict=True)).removeprefix("".encode("utf-8-sig")))
+            file.write(as_csv(zip(*columns.values(), strict=True)).removeprefix(BOM_UTF8))
 
 
 def _columns(readings: Readings, clock: Clock) -> Iterator[tuple[str, list[Any]]]:

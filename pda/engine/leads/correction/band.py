@@ -9,7 +9,7 @@ missed, as in adaptive conformal inference (Gibbs and Candès 2021), with a seco
 
 import numpy as np
 
-from pda.engine.leads.correction.centre import non_negative
+from pda.engine.leads.correction.centre import leverages, non_negative
 from pda.numerics.arrays import Floats, Ints
 
 #: A corrected forecast is so many equally likely values, at these levels of its distribution.
@@ -73,8 +73,7 @@ def learn(models: Floats, which: Ints, rows: Floats, misses: Floats) -> None:
     mean, known = models["mean_size"][which], scales > 0
     expected = np.where(known, np.maximum(scales, size / _SURPRISE), np.maximum(size, mean)) + _DAMPING * mean
     weighted = np.divide(sizes, expected[:, None] ** 2, out=np.zeros_like(sizes), where=expected[:, None] > 0)
-    usual = np.diagonal(models["size_gram"][which], axis1=1, axis2=2) / count[:, None]
-    leverage = np.divide(weighted * sizes, usual, out=np.zeros_like(sizes), where=usual > 0).mean(axis=1)
+    leverage = leverages(weighted * sizes, models["size_gram"][which], count)
     weighted *= (_MOST_LEVERAGE / np.maximum(leverage, _MOST_LEVERAGE))[:, None]
     models["size_gram"][which] += weighted[:, :, None] * sizes[:, None]
     models["size_moment"][which] += weighted * size[:, None]

@@ -44,8 +44,7 @@ def learn(models: Floats, which: Ints, rows: Floats, errors: Floats) -> None:
     size = (rows["activity"] + models["activity"][which]) * rows["stretch"] ** 4
     weight = np.divide(1, size, out=np.zeros(len(size)), where=size > 0)
     gram = models["gram"][which]
-    usual = np.diagonal(gram, axis1=1, axis2=2) / count[:, None]
-    leverage = np.divide(weight[:, None] * x**2, usual, out=np.zeros_like(x), where=usual > 0).mean(axis=1)
+    leverage = leverages(weight[:, None] * x**2, gram, count)
     weighted = x * (weight * _MOST_LEVERAGE / np.maximum(leverage, _MOST_LEVERAGE))[:, None]
     models["gram"][which] = gram + weighted[:, :, None] * x[:, None]
     models["moment"][which] += weighted * errors[:, None]
@@ -53,6 +52,12 @@ def learn(models: Floats, which: Ints, rows: Floats, errors: Floats) -> None:
     products = (weight * rows["fitted"])[:, None, None] * misses[:, :, None] * misses[:, None]
     models["misses"][which] = kept * models["misses"][which] + products
     models["compared"][which] = kept * models["compared"][which] + rows["fitted"]
+
+
+def leverages(squares: Floats, grams: Floats, counts: Floats) -> Floats:
+    """Each row's weighted ``squares`` of its predictors over their usual ones, in the mean over the predictors."""
+    usual = np.diagonal(grams, axis1=1, axis2=2) / counts[:, None]
+    return np.divide(squares, usual, out=np.zeros_like(squares), where=usual > 0).mean(axis=1)
 
 
 def fit(model: Floats, overlap: float) -> None:

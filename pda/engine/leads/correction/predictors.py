@@ -9,8 +9,8 @@ import numpy as np
 
 from pda.numerics.arrays import Floats, Ints
 
-#: Columns of the predictors. The first ``SHORT`` make the regression for short records.
-OPEN_LOOP, LAST_ERROR, ERROR_BEFORE, LAST_READING, INNOVATION, CONSTANT = range(6)
+#: The first columns of the predictors. The first ``SHORT`` make the regression for short records.
+OPEN_LOOP, LAST_ERROR, ERROR_BEFORE, LAST_READING = range(4)
 SHORT = 5
 _SLOW = 20  # readings, over which the open loop's persistent error is averaged
 _SPIKE = 8.0  # times the readings' scatter and the forecast's anomaly: a larger innovation is remembered as that large
@@ -31,20 +31,9 @@ def track_type(forcings: int) -> np.dtype:
 
 def history_type(forcings: int) -> np.dtype:
     """A series' readings so far. ``errors`` are the open loop's last three, the latest first."""
-    names: tuple[str, ...] = (
-        "count",
-        "first_time",
-        "time",
-        "value",
-        "change",
-        "innovation",
-        "slow",
-        "mean",
-        "squares",
-        "lowest",
-    )
-    names += ("aside",)
-    return np.dtype([*((name, float) for name in names), ("errors", float, (3,)), ("integrals", float, (forcings,))])
+    names = ("count", "first_time", "time", "value", "change", "innovation", "slow", "mean", "squares", "lowest")
+    numbers = [(name, float) for name in (*names, "aside")]
+    return np.dtype([*numbers, ("errors", float, (3,)), ("integrals", float, (forcings,))])
 
 
 def counts(forcings: int) -> tuple[int, int]:

@@ -19,9 +19,9 @@ from typing import Any, NamedTuple
 
 from pda.errors import RunError
 from pda.models.couplings.bmi.channel import Channel, connected_to, listening
-from pda.models.couplings.bmi.server import ADOPT, END, JOB_SIGNALS, LAUNCH, MESSAGE, reported
+from pda.models.couplings.bmi.server import ADOPT, END, LAUNCH, MESSAGE, reported
 from pda.models.couplings.bmi.session import Ask, Session
-from pda.models.couplings.processes import LOG, ending, last_words, new_folder
+from pda.models.couplings.processes import JOB_SIGNALS, LOG, ending, last_words, new_folder
 from pda.parallel.turns import others_turn
 
 _PATIENCE = 10.0  # seconds for a process to tidy up

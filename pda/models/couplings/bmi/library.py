@@ -38,10 +38,8 @@ class Library:
     """A method that the library lacks raises NotImplementedError, and a status other than 0 RunError."""
 
     def __init__(self, code: ctypes.CDLL, register: str | None = None) -> None:
-        self.code, self._instance = (
-            code,
-            (ctypes.c_void_p * 128)(),
-        )  # room to spare, for a struct with further functions
+        self.code = code
+        self._instance = (ctypes.c_void_p * 128)()  # room to spare, for a struct with further functions
         if register is not None:
             code[register](self._instance)
         self._is_struct = any(self._instance[1:])
@@ -66,20 +64,22 @@ class Library:
         return self._functions[name]
 
     def call(self, name: str, *arguments: Any) -> None:
-        if (function := self.function(name)) is None:
-            raise NotImplementedError(f"the library has no function {name}")
-        if status := function(*map(_for_fortran if self._has_handle else _for_c, arguments)):
+        function, given = self._translated(name, arguments)
+        if status := function(*given):
             about = "".join(f" of {each!r}" for each in arguments if isinstance(each, str))
             raise RunError(f"returned the status {status} from {name}{about}.{self.last_error()}")
 
     def bound(self, name: str, *arguments: Any) -> Callable[[], int]:
         """A function with its arguments translated once, which returns the status. The caller keeps the arrays."""
+        function, given = self._translated(name, arguments)
+        if isinstance(function, partial):
+            function, given = function.func, [ctypes.byref(self._instance), *given]
+        return partial(function, *map(_reference, given))
+
+    def _translated(self, name: str, arguments: tuple[Any, ...]) -> tuple[Callable[..., int], list[Any]]:
         if (function := self.function(name)) is None:
             raise NotImplementedError(f"the library has no function {name}")
-        if isinstance(function, partial):
-            function, arguments = function.func, (ctypes.byref(self._instance), *arguments)
-        given = map(_for_fortran if self._has_handle else _for_c, arguments)
-        return partial(function, *(_reference(each) for each in given))
+        return function, list(map(_for_fortran if self._has_handle else _for_c, arguments))
 
     def last_error(self) -> str:
         return ""

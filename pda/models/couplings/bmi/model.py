@@ -136,10 +136,8 @@ class Bmi(LiveModel):
             raise InputError(f"there is no field {setting.field!r}. {suggest(setting.field, self._own.fields)}", key)
         else:
             self._drop_inactive_cells(name, setting.field)
-        home, given = (
-            self.home_of(name),
-            self._launcher.written.get(name) or np.size(self._launcher.values.get(name, 0.0)),
-        )
+        home = self.home_of(name)
+        given = self._launcher.written.get(name) or np.size(self._launcher.values.get(name, 0.0))
         if home is not None and given not in (1, size := int(np.prod(home.shape))):
             raise InputError(f"it has {given} values, and its grid has {size}.", key)
 

@@ -27,7 +27,7 @@ from pda.models.couplings.bmi import forking
 from pda.models.couplings.bmi.channel import Channel, is_own, listening
 from pda.models.couplings.bmi.loading import load
 from pda.models.couplings.bmi.session import Session
-from pda.models.couplings.processes import LOG
+from pda.models.couplings.processes import JOB_SIGNALS, LOG
 
 #: A request is an instance's number and LAUNCH, with its socket, or END. The answer to END has its exit status.
 #: A clone's number is minus its process id, and ADOPT makes it known.
@@ -37,8 +37,6 @@ _SET_PDEATHSIG, _SET_CHILD_SUBREAPER = 1, 36  # of Linux's prctl
 #: Seconds. With a timeout Python waits in poll, which unlike recv is not woken each time that pda reads an answer.
 _FOREVER = 1e9
 _C = ctypes.CDLL(None)
-#: A scheduler sends these to every process of a job. They are for pda, which then needs its members for one more cycle.
-JOB_SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
 
 
 def serve(descriptor: str, door: str, root: str, kind: str, library: str) -> None:

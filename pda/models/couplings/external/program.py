@@ -15,10 +15,9 @@ from pathlib import Path
 from typing import Any
 
 from pda.errors import InputError, RunError
-from pda.models.couplings.processes import LOG, ending
+from pda.models.couplings.processes import JOB_SIGNALS, LOG, ending
 from pda.parallel.turns import SIGNAL_SECONDS, others_turn
 
-_STOP_SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
 _HEARD: list[int] = []
 _LONGEST_POLL = 2e6  # seconds: poll takes milliseconds in 32 bits
 
@@ -59,7 +58,7 @@ def run(arguments: list[str], folder: Path, environment: Mapping[str, str], time
         if threading.current_thread() is not threading.main_thread():
             with others_turn():
                 time.sleep(2 * SIGNAL_SECONDS)
-        signalled = len(_HEARD) > earlier or -status in _STOP_SIGNALS or status - 128 in _STOP_SIGNALS
+        signalled = len(_HEARD) > earlier or -status in JOB_SIGNALS or status - 128 in JOB_SIGNALS
         raise (Interrupted if signalled else RunError)(ending(status))
 
 
