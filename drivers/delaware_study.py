@@ -143,7 +143,7 @@ def main() -> None:
             | {"in the 90% band": scores["covered"].median(), "half-width (km)": scores["half_width"].median() / 1000}
         )
     title = f"{len(scores)} withheld gauges: the error over the free run's, a day ahead and after the analysis"
-    study.table(title, list(rows[0]), [list(row.values()) for row in rows])
+    study.records(title, rows)
     figure, axes = study.subplots(size=(5.5, 3.5))
     for distance, own in ratios.items():
         axes.plot(np.sort(own), np.linspace(0, 1, len(own)), label=distance)

@@ -4,9 +4,6 @@ The stations' estimated effects are ranked beside those of runs that withhold ea
 sound ones not. Places that are picked from one run are put into another, beside random ones.
 """
 
-import os
-import subprocess
-import sys
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -14,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from common import Floats, Ints, Study
+from common.launching import finish, start
 from gauge_networks import WORLDS, World
 from scipy.stats import spearmanr
 
@@ -113,9 +111,7 @@ def placing(study: Study, name: str, count: int, at_station: bool, seed: int) ->
         )
         out = study.out / f"{name}{'_station' * at_station}" if seed == study.seed else Path(scratch)
         options = "--candidates", file, "--target", "G0" if at_station else "h", "--count", str(PICKS), "--out", out
-        alone = {key: value for key, value in os.environ.items() if not key.startswith(("PMI", "OMPI_", "HYDRA_"))}
-        command = [sys.executable, "-m", "pda", "place", Path(scratch, "run"), *options]
-        subprocess.run([str(word) for word in command], check=True, stdout=subprocess.DEVNULL, env=alone)
+        finish(start("-m", "pda", "place", Path(scratch, "run"), *options))
         picks = pd.read_csv(out / "places.csv")["station"].tolist()
     picked = error(picks)
     others = np.array(

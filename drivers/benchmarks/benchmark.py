@@ -200,7 +200,7 @@ def main(study: Study) -> None:
     tables = [rows(study.seed + repeat, study.quick) for repeat in range(repeats)]
     found = [compare(by_seed) for by_seed in zip(*tables, strict=True) if study.arguments.only in by_seed[0].work]
     if found:
-        study.table("Seconds a cycle, or for one analysis", list(found[0]), [list(row.values()) for row in found])
+        study.records("Seconds a cycle, or for one analysis", found)
     results: dict[str, Any] = {"rows": found, "peers": PEERS}
     if study.arguments.only in "start-up":
         examples = ("lorenz96", "dam_break")[: 1 if study.quick else 2]

@@ -288,7 +288,7 @@ def judge(race: Race, quick: bool) -> dict[str, Any]:
 def main(study: Study) -> None:
     rng, groups = np.random.default_rng(study.seed), (ensemble_races, transform_races, local_races, particle_races)
     rows = [judge(race, study.quick) for group in groups for race in group(rng)]
-    study.table(f"Kernels, with N = {N} members", list(rows[0]), [list(row.values()) for row in rows])
+    study.records(f"Kernels, with N = {N} members", rows)
     figure, axes = study.subplots(size=(8, 4))
     axes.barh([row["kernel"] for row in rows], [row["times as fast"] for row in rows], log=True)
     axes.axvline(1, color="k")

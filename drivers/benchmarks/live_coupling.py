@@ -6,7 +6,6 @@ and takes a step, hour by hour and member by member, and makes the same ETKF ana
 
 import ctypes
 import json
-import os
 import shutil
 import subprocess
 import sys
@@ -21,7 +20,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 from common import Study  # isort: skip
 
 import numpy as np
-from common.launching import cpu_seconds, finish, start
+from common.launching import cpu_seconds, finish, keep_to_one_core, start
 
 import pda
 
@@ -119,16 +118,15 @@ def resume(study: Study, way: str, days: tuple[int, int], members: int, turns: i
 
 def main() -> None:
     study = Study(__doc__)
-    if hasattr(os, "sched_setaffinity"):
-        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+    keep_to_one_core()
     days, members, turns = ((2, 4), 3, 1) if study.quick else ((10, 1000), 32, 3)
     study.world.on_root(lambda: coupling(study, 2, 2, 1))  # so that imports are not counted
     runs = study.world.on_root(lambda: [coupling(study, days[1], members, turns, each) for each in (True, False)])
-    study.table("Seconds of CPU for a whole run", list(runs[0]), [list(row.values()) for row in runs])
+    study.records("Seconds of CPU for a whole run", runs)
     ways = list(WAYS)[: 1 if study.quick else None]
     resumes = study.world.on_root(lambda: [resume(study, way, days, members, turns) for way in ways])
     title = f"Seconds of CPU for the resume of day {days[0]} (early) and of day {days[1]} (late)"
-    study.table(title, list(resumes[0]), [list(row.values()) for row in resumes])
+    study.records(title, resumes)
     figure, axis = study.subplots()
     axis.plot(days, [[row[when] for row in resumes] for when in ("early", "late")], "o-")
     axis.set(xlabel="day", ylabel="seconds of CPU for its resume", ylim=0)

@@ -57,9 +57,7 @@ def main(study: Study) -> None:
         rows = [measured(*case) for case in (cases[1:2] if study.quick else cases + others)]
     if not (study.quick or only):  # with few readings, on ranks of which five have no member and no truth
         rows.append(measured(large, 2, 8, {"name": "etkf"}, stride=100))
-    study.table(
-        f"Peak resident memory (goal: {GOAL} over members)", list(rows[0]), [list(row.values()) for row in rows]
-    )
+    study.records(f"Peak resident memory (goal: {GOAL} over members)", rows)
     figure, axes = study.subplots()
     for size in sorted({row["n"] for row in rows}):
         own = [row for row in rows if (row["n"], row["filter"]) == (size, "letkf")]

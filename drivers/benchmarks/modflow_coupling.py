@@ -5,7 +5,6 @@ same members: its start, a process and a folder for each, an analysis that sets 
 end. The readings' error is so large that the solver has the same work to do.
 """
 
-import os
 import shutil
 import subprocess
 import sys
@@ -18,7 +17,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 from common import EXAMPLES, Study  # isort: skip
 
-from common.launching import cpu_seconds
+from common.launching import cpu_seconds, keep_to_one_core
 
 import pda
 from pda.models.couplings.bmi.files import find_library
@@ -80,12 +79,11 @@ def measure(study: Study, side: int, members: int, turns: int = 1) -> dict[str, 
 
 def main() -> None:
     study = Study(__doc__)
-    if hasattr(os, "sched_setaffinity"):
-        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+    keep_to_one_core()
     sizes, turns = ([(20, 2)], 1) if study.quick else ([(20, 10), (70, 10), (200, 10), (70, 32)], 3)
     study.world.on_root(lambda: measure(study, 20, 2))  # so that imports are not counted
     rows = study.world.on_root(lambda: [measure(study, side, members, turns) for side, members in sizes])
-    study.table(f"Seconds of CPU for {STEPS} steps", list(rows[0]), [list(row.values()) for row in rows])
+    study.records(f"Seconds of CPU for {STEPS} steps", rows)
     figure, axis = study.subplots()
     alike = [row for row in rows if row["members"] == rows[0]["members"]]
     axis.loglog([row["cells"] for row in alike], [[row["modflow"], row["with_pda"]] for row in alike], "o-")

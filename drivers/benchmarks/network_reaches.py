@@ -78,7 +78,7 @@ def main(study: Study) -> None:
         for (name, case), own in zip(cases.items(), least, strict=True)
     ]
     title = f"{side**2:,} values, {len(read):,} readings, {MEMBERS} members"
-    study.table(title, list(rows[0]), [list(row.values()) for row in rows])
+    study.records(title, rows)
     figure, axes = study.subplots(size=(5, 3))
     for shift, label, column in ((-0.2, "first", 0), (0.2, "later", 1)):
         axes.bar(np.arange(len(cases)) + shift, least[:, column] / least[0, column], 0.4, label=label)

@@ -52,7 +52,7 @@ def growth(study: Study) -> list[dict[str, Any]]:
         small, large = (sorted(runs[side::2], key=lambda run: run["cpu"])[len(runs) // 4] for side in (0, 1))
         ratios = {"time": large["cpu"] / small["cpu"], "memory": large["peak_bytes"] / small["peak_bytes"]}
         rows.append({"filter": name, "CPU s a cycle": small["cpu"], "at 10 times": large["cpu"], **ratios})
-    study.table(f"From n = {size}, m = n/20, N = 32 to ten times both (limit: 12)", list(rows[0]), _values(rows))
+    study.records(f"From n = {size}, m = n/20, N = 32 to ten times both (limit: 12)", rows)
     return rows
 
 
@@ -117,7 +117,7 @@ def traffic(study: Study) -> list[dict[str, Any]]:
             counted = workload("traffic", ranks, experiment=experiment)
             formulas = {"formula messages": expected[0], "formula bytes": round(expected[1])}
             rows.append({"filter": name, "ranks": ranks, **counted, **formulas})
-    study.table("Received by the busiest rank in one cycle (n = 65536, N = 64)", list(rows[0]), _values(rows))
+    study.records("Received by the busiest rank in one cycle (n = 65536, N = 64)", rows)
     return rows
 
 
@@ -140,7 +140,7 @@ def projection(study: Study) -> list[dict[str, Any]]:
             row[f"N = {members}"] = 16 * projected_seconds(ocean, members, 16) / (ranks * seconds)
         rows.append(row)
     title = "PROJECTION, not measured: efficiency against 16 ranks, an LETKF on 500² × 40 levels × 2 fields"
-    study.table(title, list(rows[0]), _values(rows))
+    study.records(title, rows)
     figure, axes = study.subplots()
     for key in list(rows[0])[1:]:
         axes.semilogx([row["ranks"] for row in rows], [row[key] for row in rows], "o--", base=2, label=key)
@@ -148,10 +148,6 @@ def projection(study: Study) -> list[dict[str, Any]]:
     axes.legend()
     study.save_figure(figure, "projection")
     return rows
-
-
-def _values(rows: list[dict[str, Any]]) -> list[list[Any]]:
-    return [list(row.values()) for row in rows]
 
 
 if __name__ == "__main__":

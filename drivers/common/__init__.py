@@ -93,6 +93,10 @@ class Study:
         ]
         self.say("\n".join(["", title, *text]))
 
+    def records(self, title: str, rows: Sequence[dict[str, Any]]) -> None:
+        """A table of rows whose keys are its headings."""
+        self.table(title, list(rows[0]), [list(row.values()) for row in rows])
+
     def subplots(self, rows: int = 1, columns: int = 1, size: tuple[float, float] = (8, 5), **options: Any) -> Any:
         """A figure and its axes, with no window system."""
         from matplotlib.figure import Figure

@@ -46,6 +46,12 @@ def cpu_seconds() -> float:
     return sum(sum(resource.getrusage(who)[:2]) for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN))
 
 
+def keep_to_one_core() -> None:
+    """For this process and those that it starts, so that two sides which take turns meet the same speed."""
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+
+
 @contextmanager
 def others_asleep(study: Study) -> Iterator[None]:
     """Ranks that have nothing to do wait without spinning, which would spoil the root's timings."""
