@@ -69,7 +69,6 @@ class Forcing:
         self._of_member = lru_cache(maxsize=2**14)(lambda member: self._named(np.array([member]), "", False))
         self._of_members = lru_cache(maxsize=2**10)(lambda raw: self._named(np.frombuffer(raw, np.int64), "", True))
         self._of_truth = lru_cache(lambda batched: self._named(np.zeros(1, np.int64), "truth/", batched))
-        self._measured = lru_cache(lambda batched: self._named(np.zeros(1, np.int64), None, batched))
 
     def __bool__(self) -> bool:
         return bool(self._records)
@@ -90,9 +89,9 @@ class Forcing:
         """A twin's truth is perturbed as a member is, by numbers of its own."""
         return self._of_truth(batched)
 
-    def unperturbed(self, batched: bool = False) -> Mapping[str, Series]:
+    def unperturbed(self) -> Mapping[str, Series]:
         """The files' own values; of a file with several series, their mean."""
-        return self._measured(batched)
+        return self._named(np.zeros(1, np.int64), None, False)
 
     def measured(self) -> "Forcing":
         """The same forcing, in which every member has the ``unperturbed`` values."""

@@ -1,6 +1,5 @@
 """A whole run: from a document to a result, with its free run and report if it asks for them."""
 
-import logging
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import replace
@@ -27,7 +26,6 @@ from pda.report.outcome import Kept, Result
 from pda.storage.folder import Folder, Lock, latest_folder, numbered_folder
 from pda.workflows.present import present
 
-log = logging.getLogger("pda")
 RUNS = Path("runs")
 _COMPARED = ("forecast_rmse", "analysis_rmse", "assimilated", "withheld", "stations", "fields")
 

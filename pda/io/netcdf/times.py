@@ -130,7 +130,7 @@ def elapsed(counts: Floats, step: float, single: bool = False) -> Floats:
     return rounded
 
 
-def moments_of(time: Variable, zone: tzinfo = UTC) -> Floats:
+def moments_of(time: Variable) -> Floats:
     """The moments in a variable whose units are dated, with NaN for fill values."""
-    units = TimeUnits.of(time.text("units"), time.text("calendar"), time.what, zone)
+    units = TimeUnits.of(time.text("units"), time.text("calendar"), time.what)
     return units.moments(time.read(), time.packing.kind == "f4")
