@@ -207,7 +207,7 @@ def test_files_of_any_name_and_content_come_back_as_they_were(tmp_path_factory, 
 
 
 def test_raven_day_by_day_gives_the_flow_of_one_long_run_and_a_forecast_at_leads(tmp_path):
-    """Raven writes five decimals to its restart file. Without that file, the water on its way is lost."""
+    """Raven writes five decimals to its restart file. Without that file, the runoff's timing is lost."""
     assert main(["init", "raven", str(tmp_path)]) == 0
     if (found := subprocess.run([sys.executable, "run_raven.py"], cwd=tmp_path, capture_output=True)).returncode:
         (pytest.fail if os.environ.get("PDA_REQUIRE_RAVEN") == "1" else pytest.skip)(found.stderr.decode())
@@ -228,7 +228,7 @@ def test_raven_day_by_day_gives_the_flow_of_one_long_run_and_a_forecast_at_leads
     tables = {name: tables[name] for name in ("model", "forcing", "time")} | {"ensemble": {"size": 2}}
 
     def flows(**changes):
-        return pda.run_experiment(tables, overrides={"time.end": 3, **changes}).members[:, 3]
+        return pda.run_experiment(tables, overrides={"time.end": 3, **changes}).members[:, 4]
 
     long, daily = flows(), {"time.forecast_every": 1}
     assert_allclose(flows(**daily), long, atol=1e-4)

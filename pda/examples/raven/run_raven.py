@@ -1,7 +1,8 @@
 """One run of Raven for pda: python3 run_raven.py INPUT OUTPUT T0 T1 RAIN EVAPORATION. With no arguments, find Raven.
 
 Raven leaves its whole state in solution.rvc, which pda carries to the member's next run. This puts the fields' new
-values into that state, and starts Raven from it.
+values into that state, and starts Raven from it. The water on its way to the gauge makes most of the next day's flow,
+so an analysis must reach it: the field `runoff` gives its amount, and the file keeps its timing.
 """
 
 import os
@@ -14,6 +15,7 @@ from pathlib import Path
 
 START = date(2024, 6, 1)  # time.start of experiment.toml
 STORES = ("SOIL[0]", "SOIL[1]", "SOIL[2]")  # Raven's names for the first three of model.fields
+TRAVEL_DAYS = 4  # TIME_CONC of brook.rvh
 
 
 def find_raven() -> str:
@@ -28,6 +30,20 @@ def stores_in(lines: list[str]) -> tuple[int, list[int]]:
     return names + 2, [lines[names].split(",").index(store) for store in STORES]
 
 
+def runoff_in(lines: list[str]) -> float:
+    """The mean runoff of the days whose water has not all reached the gauge."""
+    history = next(line for line in lines if line.strip().startswith(":Qlat")).split(",")[2:]
+    return sum(map(float, history[:TRAVEL_DAYS])) / TRAVEL_DAYS
+
+
+def scaled(line: str, factor: float) -> str:
+    """A line of flows has a name, a count, and the values."""
+    if not line.strip().startswith((":Qout", ":Qlat")):
+        return line
+    name, count, *flows = line.split(",")
+    return ",".join([name, count, *(repr(factor * float(flow)) for flow in flows)])
+
+
 def write_start(values: list[str], days: range) -> None:
     lines = Path("solution.rvc").read_text().splitlines()
     line, places = stores_in(lines)
@@ -35,7 +51,8 @@ def write_start(values: list[str], days: range) -> None:
     for place, value in zip(places, values, strict=False):
         numbers[place] = value
     lines[line] = ",".join(numbers)
-    Path("brook.rvc").write_text("\n".join([*lines, ""]))
+    factor = float(values[len(STORES)]) / (runoff_in(lines) or 1.0)
+    Path("brook.rvc").write_text("".join(f"{scaled(line, factor)}\n" for line in lines))
     with open("brook.rvi", "a") as file:
         file.write(f":StartDate {START + timedelta(days[0])} 00:00:00\n:Duration {len(days)}\n")
 
@@ -69,7 +86,7 @@ def read_end() -> list[str]:
     lines = Path("solution.rvc").read_text().splitlines()
     line, places = stores_in(lines)
     discharge = Path("Hydrographs.csv").read_text().splitlines()[-1].split(",")[4]
-    return [*(lines[line].split(",")[place] for place in places), discharge]
+    return [*(lines[line].split(",")[place] for place in places), repr(runoff_in(lines)), discharge]
 
 
 def main(given: str, result: str, t0: str, t1: str, rain: str, evaporation: str) -> None:
