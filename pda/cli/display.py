@@ -13,6 +13,7 @@ from pda.config.memory import size_in_words
 from pda.diagnostics.lead_verdict import in_words
 from pda.errors import InputError
 from pda.filters.registry import stored_abilities
+from pda.report.markup import share_of_total
 from pda.report.outcome import Result
 
 _LINE_SECONDS = 30.0  # plain progress: a line for each tenth of the run, and at least this often
@@ -197,9 +198,9 @@ def _lead_line(found: dict[str, Any]) -> str:
     return f"Lead {found['lead']:g}, {use}: RMS error {scores['rmse']:.4g}{lagged}, {inside}."
 
 
-def _share(share: float) -> str:
-    """Water that flows through a model may be corrected by many times what it holds."""
-    return f"{share:+.2%}" if abs(share) < 1 else f"{share:+.1f} times its mean"
+def _warning_line(warning: dict[str, Any], cycles: int) -> str:
+    often = "once" if warning["count"] == 1 else f"in {warning['count']:,} of {cycles:,} cycles"
+    return f"Warned {often}: {warning['topic']}."
 
 
 def _closing_lines(summary: dict[str, Any]) -> list[str]:
@@ -207,7 +208,7 @@ def _closing_lines(summary: dict[str, Any]) -> list[str]:
     lines += [_lead_line(found) for found in summary.get("leads", ())]
     lines += [
         f"Over the run, clipping {name} at its bounds changed {found['values']:,} value(s), and its total by "
-        f"{_share(found['by_clipping'])}; the analyses changed it by {_share(found['by_analyses'])}."
+        f"{share_of_total(found['by_clipping'])}; the analyses changed it by {share_of_total(found['by_analyses'])}."
         for name, found in summary["clipping"].items()
         if found["values"] and found["by_clipping"] is not None
     ]
@@ -215,7 +216,7 @@ def _closing_lines(summary: dict[str, Any]) -> list[str]:
         lines.append(f"Readings: {', '.join(fates)}.")
     if summary["failed_members"]:
         lines.append(f"{summary['failed_members']} failed member(s) were replaced; summary.json has the causes.")
-    lines += [f"Warned in {warning['count']} cycle(s): {warning['topic']}." for warning in summary["warnings"]]
+    lines += [_warning_line(warning, summary["cycles"]) for warning in summary["warnings"]]
     lines.append(f"{summary['cycles']:,} cycles took {summary['seconds']['cycling']:.3g} s in all.")
     verdict = summary["verdict"]
     lines += [f"{key.capitalize()}: {verdict[key]}. {verdict[f'{key}_reason']}" for key in ("skill", "spread")]

@@ -98,7 +98,8 @@ def _skill(evidence: Evidence) -> dict[str, Any]:
         text += f" ({found.ratio:.2f} at a typical station)"
     text += f", {_DOUBTS.get(found.doubt, found.doubt)}." if found.doubt else "."
     if place == "assimilated":
-        text += " Nothing tests it away from them: name some in observations.withhold."
+        can_spare = len(evidence.summary["stations"]) > 1
+        text += f" Nothing tests it away from them{': name some in observations.withhold' * can_spare}."
     elif place == "withheld" and found.stations == 1:
         text += " That is a single station: name more in observations.withhold."
     return {"skill": found.word, "skill_at": place, "error_ratio": found.pooled, "skill_reason": text}
@@ -268,7 +269,9 @@ def _advice(evidence: Evidence, verdict: dict[str, Any]) -> Iterator[tuple[str, 
     if verdict["skill"] == "harm":
         cure = "a larger reading error" if is_lost else more_spread
         yield "harm", f"The readings made the forecast worse. Check their places, units and datums, and try {cure}."
-    elif verdict["skill"] == "none" and not is_lost:
+    elif (
+        verdict["skill"] == "none" and not is_lost and {each["skill"] for each in verdict.get("leads", ())} != {"gain"}
+    ):
         more = "a longer record, or more stations" + ("" if tunes_itself else ', or filter.name = "auto"')
         yield "no gain", f"The readings did not clearly help. Try {more}."
     if factor := verdict["error_overstated"]:

@@ -66,7 +66,8 @@ def _misfits(group: Any) -> Html:
     least, median, most = np.nanquantile(misfits[ran], [0, 0.5, 1], axis=1)
     axes.vlines(iterations := group["iteration"][()][ran], least, most, color=ANALYSIS, alpha=0.25, linewidth=6)
     axes.plot(iterations, median, color=ANALYSIS, marker=".")
-    axes.set_yscale("log" if least.min() > 0 and most.max() > 10 * least.min() else "linear")
+    if least.min() > 0 and most.max() > 10 * least.min():
+        drawing.make_logarithmic(axes.yaxis)
     axes.locator_params(axis="x", integer=True)
     return drawing.panel(axes.figure, "The members' RMS miss, in stated errors: range and median")
 
@@ -79,5 +80,6 @@ def _histogram(run: Run, values: np.ndarray, name: str) -> Html:
         axes.hist(members, edges, color=colour, alpha=0.45)
     if isinstance(truth := run.summary["parameters"][name].get("truth"), int | float):
         axes.axvline(truth, color=TRUTH, linestyle="--", linewidth=0.9)
-    axes.set_xscale("log" if is_log else "linear")
+    if is_log:
+        drawing.make_logarithmic(axes.xaxis)
     return drawing.panel(axes.figure, f"{name}: members")

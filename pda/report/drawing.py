@@ -59,6 +59,18 @@ def time_axes(times: Floats) -> Any:
     return new_axes("UTC" if times.dtype.kind == "M" else "time")
 
 
+def make_logarithmic(axis: Any) -> None:
+    """After the data are drawn. The labels are plain numbers, since the report's style sets no formulas."""
+    from matplotlib.ticker import LogLocator, MaxNLocator
+
+    low, high = axis.get_data_interval()
+    axis.axes.set(**{f"{axis.axis_name}scale": "log"})
+    if high < 100 * low:  # too few powers of ten to read it by
+        axis.set_major_locator(MaxNLocator(4) if high < 5 * low else LogLocator(subs=(1, 2, 5)))
+    axis.set_major_formatter("{x:g}")
+    axis.minorticks_off()
+
+
 def line(axes: Any, x: Floats, y: Floats, colour: str, **options: Any) -> None:
     known = np.isfinite(y)
     rows = every(int(known.sum()), MOST_POINTS)

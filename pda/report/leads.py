@@ -47,16 +47,18 @@ def leads(run: Run) -> Iterator[Html]:
     label = f"Lead ({unit})" if unit else "Lead"
     keys = ("count", "rmse", "raw_rmse", "persistence_rmse", "crps", "coverage_90", "nse")
     yield legend(("line", FORECAST, "forecast"), ("dashed", FREE, "persistence: the last reading, unchanged"))
-    yield grid(panel for use in uses for panel in _against_lead(found, use, label.lower()))
+    judged = [each for each in run.verdict.get("leads", ()) if each["baselines"]]
+    panels = [panel for use in uses for panel in _against_lead(found, use, label.lower())]
+    yield grid([*panels, *_against_the_best(judged, label.lower())])
     rows = [[use, each["lead"], *(each[use].get(key) for key in keys)] for use in uses for each in found]
     header = ["Stations", label, "Readings", "RMSE", "Before the correction", "Persistence's RMSE", "CRPS"]
     yield table([*header, "In the 90% band", "Nash\N{EN DASH}Sutcliffe"], rows)
-    judged = [each for each in run.verdict.get("leads", ()) if each["baselines"]]
     rows = [[each["lead"], *map(each["baselines"].get, NAMES), each["skill"], each["spread"]] for each in judged]
     yield table([label, *(f"RMSE over {name}'s" for name in NAMES), "Skill", "Spread"], rows)
     if any(each.get("stations") for each in found):
         yield tag("h3", "Each station")
         yield _apart(found, "stations", _OF_A_STATION, label)
+        yield note("The last columns are the share in the 90% band: of all, and where forecast or reading is highest.")
     if any(each.get("thresholds") for each in found):
         yield tag("h3", "Thresholds")
         yield _apart(found, "thresholds", _OF_A_THRESHOLD, label)
@@ -80,6 +82,20 @@ def _against_lead(found: list[dict[str, Any]], use: str, label: str) -> Iterator
     drawing.line(axes, x, held, FORECAST)
     axes.set_ylim(0, 1.03)
     yield drawing.panel(axes.figure, f"Share in the 90% band, {use}")
+
+
+def _against_the_best(judged: list[dict[str, Any]], label: str) -> Iterator[Html]:
+    """What the verdict rests on. Persistence is seldom the baseline that is hardest to beat."""
+    if not (judged := sorted(judged, key=lambda each: each["lead"])):
+        return
+    x, ratios = (np.array([each[key] for each in judged]) for key in ("lead", "error_ratio"))
+    least, most = np.array([each["interval"] or [np.nan] * 2 for each in judged]).T
+    axes = drawing.new_axes(label)
+    axes.axhline(1, color=FREE, linewidth=0.8)
+    axes.vlines(x, least, most, color=FORECAST, alpha=0.25, linewidth=6)
+    drawing.line(axes, x, ratios, FORECAST)
+    axes.set_ylim(0, 1.1 * np.nanmax([1, *ratios, *most]))
+    yield drawing.panel(axes.figure, "RMS error over the best baseline's, with its 90% interval")
 
 
 def _apart(found: list[dict[str, Any]], key: str, columns: dict[str, str], label: str) -> Html:

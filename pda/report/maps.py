@@ -30,7 +30,9 @@ def fields(run: Run) -> Iterator[Html]:
         yield note(f"{why}, so no field is drawn.")
         return
     stage = "analysis" if run.file["diagnostics/readings_used"][run.file["analysis/cycle"][-1]] else "forecast"
-    yield note(f"Maps and profiles show the {stage} at {run.when(run.field_times('analysis')[-1])}.")
+    has_maps = any(View(run, name).is_map or np.prod(run.fields[name]["shape"]) > FEW for name in stored[:_MOST_FIELDS])
+    shown = "Maps and profiles show" if has_maps else "The curves end with"
+    yield note(f"{shown} the {stage} at {run.when(run.field_times('analysis')[-1])}.")
     for name in stored[:_MOST_FIELDS]:
         yield from field(run, name)
     if len(stored) > _MOST_FIELDS:

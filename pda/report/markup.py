@@ -5,6 +5,7 @@ from html import escape
 from typing import Any
 
 _MOST_ROWS = 300
+_ROWS_IN_VIEW = 24  # a longer table scrolls, which many browsers give no sign of
 
 
 class Html(str):
@@ -29,6 +30,11 @@ def number(value: Any) -> str:
     return f"{value:.3g}"
 
 
+def share_of_total(share: float) -> str:
+    """Water that flows through a model may be corrected by many times what it holds."""
+    return f"{share:+.2%}" if abs(share) < 1 else f"{share:+.1f} times its mean"
+
+
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
@@ -44,7 +50,7 @@ def table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> Html:
         cells = (tag("td", row[i] if isinstance(row[i], str) else number(row[i]), class_=sides[i]) for i in kept)
         lines.append(tag("tr", *cells))
     rest = note(f"summary.json has {len(rows) - _MOST_ROWS:,} more rows.") if len(rows) > _MOST_ROWS else ""
-    return joined([tag("div", tag("table", *lines), class_="scroll"), rest])
+    return joined([tag("div", tag("table", *lines), class_="scroll" + " long" * (len(rows) > _ROWS_IN_VIEW)), rest])
 
 
 def rows_of(values: Any, path: str = "") -> list[list[Any]]:
@@ -84,7 +90,8 @@ align-items:baseline}
 .grid{display:grid;grid-template-columns:repeat(auto-fill,minmax(min(340px,100%),1fr));gap:10px 16px;margin:.8em 0}
 .grid.wide{grid-template-columns:1fr}figure{margin:0;break-inside:avoid}figcaption{font-size:.92em;font-weight:600}
 img{width:100%;height:auto;display:block}.natural img{width:auto;max-width:100%}
-.scroll{overflow:auto;max-height:30em;margin:.8em 0}table{border-collapse:collapse;font-size:.92em}
+.scroll{overflow:auto;margin:.8em 0}.long{max-height:30em;border-bottom:2px solid #d8dde4}
+table{border-collapse:collapse;font-size:.92em}
 th,td{padding:.2em .8em;border-bottom:1px solid #e4e8ed;overflow-wrap:normal}th{position:sticky;top:0;background:#fff}
 .text{text-align:left;white-space:pre-wrap;unicode-bidi:plaintext}
 .number{text-align:right;font-variant-numeric:tabular-nums}

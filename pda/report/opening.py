@@ -6,7 +6,7 @@ from typing import Any
 from pda.diagnostics.baselines import NAMES
 from pda.diagnostics.lead_verdict import baseline, in_words
 from pda.report import series
-from pda.report.markup import Html, note, rows_of, table, tag
+from pda.report.markup import Html, note, rows_of, share_of_total, table, tag
 from pda.report.run import Run
 from pda.report.trust import Finding, Level, findings
 
@@ -23,6 +23,20 @@ _SPREAD = {
     "narrow": (Level.DOUBT, "The forecast is too sure of itself"),
     "wide": (Level.DOUBT, "The forecast is less sure than it could be"),
     "unchecked": (Level.INFO, "Its uncertainty was not tested"),
+}
+_LEARNT = {
+    "half_width": "A reading reaches twice as far",
+    "vertical": "The same in height",
+    "relaxation": "Inflation for sampling error, as RTPS",
+    "greatest_relaxation": "Its largest value",
+    "noise_level": "The model's error in an interval, over the expected miss",
+    "greatest_noise_level": "The same, of the variable that has most",
+    "lasting_noise_level": "The part of it that is correlated in time",
+    "coherence": "How much of it neighbours share, from 0 to 1",
+    "error_factors": "Multiplies the stated error",
+    "station_error_factors": "Multiplies the stated error",
+    "wild_readings": "Outliers that were left out",
+    "lone_stations": "No other station can check these",
 }
 
 
@@ -94,9 +108,12 @@ def learnt(run: Run) -> Iterator[Html]:
     if choices := found.get("choices"):
         rows = [[name.capitalize(), each["analyses"], each["why"]] for name, each in choices.items()]
         yield table(["Beyond a Kalman update", "Analyses that used it", "Why"], rows)
-    if settings := {key: found[key] for key in found if key not in ("suspects", "choices")}:
+    if settings := {
+        key: found[key] for key in found if key not in ("suspects", "choices") and found[key] not in (None, [], {})
+    }:
         yield note("These were learnt from the readings as the run went. They are the last values.")
-        yield table(["Setting", "Value"], rows_of(settings))
+        rows = [[*row, _LEARNT.get(key, "")] for key, value in settings.items() for row in rows_of(value, key)]
+        yield table(["Setting", "Value", "Meaning"], rows)
 
 
 def clipping(run: Run) -> Iterator[Html]:
@@ -104,8 +121,11 @@ def clipping(run: Run) -> Iterator[Html]:
         return
     keys = ("by_analyses", "by_clipping")
     rows = [
-        [name, own["values"], *("" if own[key] is None else f"{own[key]:+.2%}" for key in keys)]
+        [name, own["values"], *("" if own[key] is None else share_of_total(own[key]) for key in keys)]
         for name, own in found.items()
     ]
-    yield note("An analysis may add to a field's total, and so does moving values back inside their bounds.")
+    yield note(
+        "An analysis may add to a field's total, and so does moving values back inside their bounds. "
+        "Both are summed over the run."
+    )
     yield table(["Field", "Values clipped", "Added by analyses", "Added by clipping"], rows)

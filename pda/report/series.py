@@ -43,9 +43,7 @@ def _chart(run: Run, caption: str, *curves: tuple[Floats, str, str], level: floa
         axes.axhline(level, color=FREE, linewidth=0.8)
     low, high = axes.dataLim.intervaly
     if low > 0 and high > 20 * min(np.nanmedian(values) for values, _, _ in curves):
-        axes.set_yscale("log")
-        axes.yaxis.set_major_formatter("{x:g}")
-        axes.minorticks_off()
+        drawing.make_logarithmic(axes.yaxis)
     elif low >= 0:
         axes.set_ylim(bottom=0)
     return drawing.panel(axes.figure, caption)
@@ -78,8 +76,8 @@ def errors(run: Run) -> Iterator[Html]:
 def stability(run: Run) -> Iterator[Html]:
     if not (found := run.summary.get("stability")):
         return
-    apart = f"{found['interval']:.3g} units of model time apart"
-    yield note(f"The last analyses were {apart}. Readings should come within each field's bound.")
+    gap = f"The last analyses were {found['interval']:.3g} apart, in {run.clock[0] or 'model time'}."
+    yield note(f"{gap} Readings should come within each field's bound.")
     keys = ("drift", "bound", "bound_with_inflation")
     rows = [[name, *(own[key] for key in keys)] for name, own in found["fields"].items()]
     yield table(["Field", "Drift in a unit of time", "Bound", "Bound with inflation"], rows)
@@ -98,7 +96,11 @@ def parameters(run: Run) -> Iterator[Html]:
     mapped = [name for name in stored if run.fields[name]["shape"]]
     if mapped:
         yield note("For a parameter that is a field, the table has the means over its grid.")
-    for name in (name for name in stored if name not in mapped):
+    fit = run.summary.get("calibration") or {}
+    held = [name for name in fit.get("held", ()) if name not in mapped and fit["until"] is not None]
+    if held:
+        yield note(f"The filter holds these at their calibrated values, so they are not drawn: {', '.join(held)}.")
+    for name in (name for name in stored if name not in (*mapped, *held)):
         cut = every(len(run.field_times("analysis")), MOST_POINTS)
         times = run.moments(run.field_times("analysis")[cut])
         mean, spread = (run.file[f"analysis/{name}_{statistic}"][cut].ravel() for statistic in ("mean", "spread"))

@@ -45,7 +45,7 @@ def _more_spread(run: Run) -> str:
     if fitted_all(run.experiment, run.abilities):
         return "Try more members, or localization."
     if run.abilities.tunes_itself:
-        return "Try more members or model noise."
+        return f"Try {'more spread on the forcing, ' * bool(run.experiment.get('forcing'))}more members or model noise."
     return _MORE_SPREAD * (not run.is_free)
 
 
@@ -238,6 +238,9 @@ def _suspects(run: Run) -> Iterator[Finding]:
 
 
 def _warnings(run: Run) -> Iterator[Finding]:
+    first = run.diagnostic("time").min(initial=np.inf)
     for warning in run.summary["warnings"]:
-        text = f"{warning['message']} (From {run.when(warning['time'])}, in {counted(warning['count'], 'cycle')}.)"
+        text = warning["message"]
+        if warning["count"] > 1 or warning["time"] >= first:  # else it is of the calibration, or of the start
+            text += f" (From {run.when(warning['time'])}, in {counted(warning['count'], 'cycle')}.)"
         yield Finding(Level.DOUBT, f"Warning: {warning['topic'].replace('_', ' ')}", text[0].upper() + text[1:])

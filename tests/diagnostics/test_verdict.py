@@ -8,7 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import pda
+from pda.abilities import Abilities
 from pda.diagnostics import coverage, skill
+from pda.diagnostics.verdict import Evidence, _advice
 from tests.own_models import Decay, Noisy, twin
 
 
@@ -150,3 +152,9 @@ def test_a_calibration_is_advised_and_not_judged_by_the_readings_that_it_fitted(
     result = pda.run_experiment(tables | {"calibration": {"iterations": 1}}, tmp_path / "out")
     assert "Try more members, localization" in json.dumps(result.summary["verdict"])
     assert result.summary["verdict"]["spread"] == "unchecked"
+
+
+@pytest.mark.parametrize(("leads", "is_advised"), [([], True), (["gain", "none"], True), (["gain", "gain"], False)])
+def test_readings_are_not_said_to_be_of_no_help_if_every_lead_gains(leads, is_advised):
+    verdict = {"skill": "none", "spread": "honest", "error_overstated": None, "leads": [{"skill": s} for s in leads]}
+    assert ("no gain" in dict(_advice(Evidence({}, {}, Abilities()), verdict))) == is_advised

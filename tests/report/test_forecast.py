@@ -41,6 +41,8 @@ def test_the_forecast_follows_the_verdict_and_its_file_has_the_results_numbers(e
     assert page.sections[:3] == ["trust", "forecast", "leads"] and "forcing" in page.sections
     assert "given the measured forcing" in page.text and "is incomplete" not in page.text
     assert {"rain", "RMS error at assimilated stations"} <= page.images.keys()
+    [best] = result.figures("leads")["RMS error over the best baseline's, with its 90% interval"].axes[0].lines[1:]
+    assert best.get_ydata().tolist() == [each["error_ratio"] for each in result.summary["verdict"]["leads"]]
     with open(tmp_path / "out/forecast.csv", encoding="utf-8-sig", newline="") as file:
         rows = list(csv.DictReader(file))
     assert [row["station"] for row in rows] == ["'=1+1"] * 3 + ["B"] * 6

@@ -295,3 +295,16 @@ def test_thinning_keeps_the_last_entry_and_its_bound(count, most):
 def test_any_text_comes_back_from_the_markup(text):
     page = Page(tag("p", table(["name"], [[text]]), title=text))
     assert page.texts == ["name", text] and page.elements[0] == ("p", {"title": text})
+
+
+@pytest.mark.parametrize("upper", [1.5, 9, 1e4])
+def test_a_logarithmic_axis_has_plain_numbers_to_read_it_by(upper, tmp_path):
+    experiment = gauges(tmp_path) | {"calibration": {"iterations": 1}}
+    experiment["parameters"] = {"rate": {"lower": 0.00011, "upper": 0.00011 * upper, "log": True}}
+    picture = report(run(experiment, tmp_path / "out")).images["rate: members"]
+    axis = ElementTree.fromstring(b64decode(picture.partition(",")[2])).find(".//*[@id='matplotlib.axis_1']")
+    assert len([float(each.text) for each in axis.iterfind(".//{*}text")]) >= 2
+
+
+def test_only_a_long_table_scrolls():
+    assert ["scroll long" in table(["a"], [[1]] * rows) for rows in (9, 100)] == [False, True]
