@@ -16,6 +16,7 @@ from pda.forcing import forcing_clock
 from pda.io.clock import Clock
 from pda.observations.images import read_images
 from pda.observations.interpolation import interpolate
+from pda.observations.operators import kinds
 from pda.observations.perimeters import read_perimeters
 from pda.observations.placement import place, withhold
 from pda.observations.quality import screen
@@ -56,6 +57,7 @@ def file_source(settings: Experiment, simulator: Simulator, ranks: Ranks) -> Fil
         readings = screened(mark_span(readings, clock), options, simulator)
         if options.span_step is not None and not readings.has("span"):
             raise InputError("no reading has a span; set observations.span, or remove this.", "observations.span_step")
+        _doubt_instants(readings, options, simulator)
         if options.interpolate:
             if readings.has("span") or readings.censored.any():
                 message = "readings of a span, or of a limit, cannot be interpolated; remove this."
@@ -88,6 +90,22 @@ def _tell_what_is_left_out(readings: Readings) -> None:
         )
     elif counts[Fate.OUTSIDE_DOMAIN]:
         log.info(f"{counts[Fate.OUTSIDE_DOMAIN]:,} reading(s) lie outside the model's domain, and are skipped.")
+
+
+def _doubt_instants(readings: Readings, options: ObservationSettings, simulator: Simulator) -> None:
+    """An output that is read over one step of the model is most often that step's mean, and not an instant's value."""
+    step = options.span_step or simulator.description.time_step
+    if step is None or simulator.observes or not readings.has("span"):
+        return
+    codes, names = kinds(readings, simulator.own)
+    read = {names[code] for code in np.unique(codes[(codes >= 0) & (readings.span > 0) & (readings.span <= step)])}
+    for field in simulator.own:
+        if field.name in read & simulator.description.read_only and not field.over_step:
+            log.warning(
+                f"a reading over one step is compared with the average of {field.name!r} before and after that step. "
+                f"If the model gives the step's own mean or total, that lags and halves each peak: declare "
+                f'pda.Field({field.name!r}, over_step="mean"), or "sum".'
+            )
 
 
 def _has_heights(simulator: Simulator) -> bool:

@@ -44,3 +44,9 @@ def test_mistakes_are_named():
         pda.run_experiment(experiment(Roof("mean", None), 1, "mean"))
     with pytest.raises(pda.InputError, match='"mean" or "sum"'):
         Roof("total")
+
+
+@pytest.mark.parametrize(("over_step", "span", "warns"), [(None, 0.5, True), ("mean", 0.5, False), (None, 2, False)])
+def test_an_output_that_is_read_over_one_step_is_doubted_unless_it_is_declared(over_step, span, warns, caplog):
+    pda.run_experiment(experiment(Roof(over_step), span, "mean"))
+    assert ("over_step" in caplog.text) == warns
