@@ -12,6 +12,7 @@ from pda.parallel.startup import is_first_process
 EXAMPLES = Path(__file__).parents[1] / "examples"
 EXPERIMENT = "experiment.toml"
 _FIRST_STEP = "# First: "  # a line of an example that gives a command to run before pda
+_NEEDS = "# It needs "  # and one that says what must be installed
 
 
 def examples() -> dict[str, Path]:
@@ -51,10 +52,14 @@ def main(argv: list[str]) -> int:
         return DONE
     folder = arguments.folder or Path(name)
     written = _copy(known[name], folder)
-    steps = [line.removeprefix(_FIRST_STEP) for line in _lines(known[name]) if line.startswith(_FIRST_STEP)]
+    lines = _lines(known[name])
+    steps = [f"cd {shlex.quote(str(folder))}"] * (not folder.samefile("."))
+    steps += [line.removeprefix(_FIRST_STEP) for line in lines if line.startswith(_FIRST_STEP)]
     steps += [f"pda check-model {EXPERIMENT}"] * (len(written) > 1)
-    print(f"Wrote {', '.join(written)} in {folder}. Next:\n")
-    for step in (f"cd {shlex.quote(str(folder))}", *steps, f"pda run {EXPERIMENT}"):
+    needs = [line.removeprefix("# ") for line in lines if line.startswith(_NEEDS)]
+    where = "this folder" if folder.samefile(".") else folder
+    print(f"Wrote {', '.join(written)} in {where}.", *needs, "Next:\n", sep="\n")
+    for step in (*steps, f"pda run {EXPERIMENT}"):
         print(f"  {step}")
     return DONE
 

@@ -119,20 +119,24 @@ class Forcing:
 
     def check_covers(self, start: float, end: float) -> None:
         """Refuse forcing that begins after ``start``, ends before ``end``, or has a gap between them."""
+        running_out = []
         for name, record in self._records.items():
             record.timeline.check_inside(start, end)
             record.timeline.check_gaps(start, end)
             if record.timeline.runs_out_at(end):
-                log.info(
-                    f"[forcing.{name}] holds until just before {record.timeline.clock.in_words(end)}. That serves "
-                    "mean, integral and table; a model that asks for the value at that very time needs one more row."
-                )
+                running_out.append(name)
             if record.rate * max(end - start, 1e-6 * abs(end)) > KNOTS_PER_TIME * MAX_CORRELATION_TIMES:
                 raise InputError(
                     f"the run is over {MAX_CORRELATION_TIMES:,.0f} times as long, which is the limit. It is in the "
                     f"model's unit of time ({record.timeline.clock.unit}); give a longer one.",
                     f"forcing.{name}.correlation_time",
                 )
+        if running_out:
+            when = self._records[running_out[0]].timeline.clock.in_words(end)
+            log.info(
+                f"The last row of {', '.join(running_out)} holds until just before {when}. That serves mean, integral "
+                "and table; a model that asks for the value at that very time needs one more row."
+            )
 
     def digest(self, until: float) -> int:
         """A checksum of the rows that a run has used by then. Compare it by ``matches``."""
@@ -230,7 +234,7 @@ def _record(
         if clock.origin is None:
             raise InputError(f"{path} has dates, so the run needs the date of model time 0.", "time.start")
         times, ends = ((each - microseconds(clock.origin)) / MICROSECONDS[clock.unit] for each in (times, ends))
-        notes.append(f"[forcing.{name}] is in the model's time: {clock.cf_units} UTC.")
+        notes.append(f"The forcing is in the model's time: {clock.cf_units} UTC.")
     if not filled.any():
         lacks = "no time at which every member has a value" if len(rows.values) > 1 else "no values"
         raise InputError(f"{path} has {lacks}.", f"forcing.{name}.file")

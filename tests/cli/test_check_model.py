@@ -201,3 +201,10 @@ def test_an_observation_function_is_tried_on_the_experiments_readings(tmp_path, 
     (tmp_path / "e.toml").write_text(experiment)
     assert main(["check-model", str(tmp_path / "e.toml")]) == 1
     assert "observe returned values that are not finite" in capsys.readouterr().out
+
+
+def test_a_long_spin_up_does_not_stretch_the_interval(tmp_path, capsys):
+    (tmp_path / "r.csv").write_text("time,index,value\n100,0,1\n101,0,1\n102,0,1\n")
+    (tmp_path / "e.toml").write_text(f'model.name = "{__name__}:Sound"\nobservations = {{ file = "r.csv", error = 1 }}')
+    assert main(["check-model", str(tmp_path / "e.toml")]) == 0
+    assert "from the time 0 to 1," in capsys.readouterr().out

@@ -33,3 +33,12 @@ def test_the_next_steps_quote_the_folder(tmp_path, capsys):
 def test_a_misspelt_example(capsys):
     assert main(["init", "lorens63"]) == 2
     assert "Did you mean 'lorenz63'" in capsys.readouterr().err
+
+
+def test_an_example_says_what_it_needs_and_its_line_in_the_list_is_a_sentence(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    assert main(["init", "modflow", "."]) == 0
+    said = capsys.readouterr().out
+    assert "It needs libmf6.so" in said and "  cd " not in said
+    main(["init"])
+    assert all(line.endswith(".") for line in capsys.readouterr().out.splitlines()[2:])

@@ -194,3 +194,24 @@ def test_the_error_of_a_curve_that_is_read_at_uneven_times():
 def test_model_times_start_at_zero_unless_the_readings_lie_far_from_it(first, time):
     table("r.csv", "time,x,value", [(first + k, 500, k % 3) for k in range(9)])
     assert init("--model", RIVER, "--readings", "r.csv").get("time") == time
+
+
+def test_readings_on_a_line_do_not_get_round_off_for_their_error():
+    heads = np.round(20 + 0.01 * np.arange(30), 2)
+    assert error_keys(Readings.of(30, time=np.arange(30.0), value=heads))[0]["error"] > 0.001
+    heads[10] += 0.01
+    assert error_keys(Readings.of(30, time=np.arange(30.0), value=heads))[0]["error"] > 0.001
+
+
+def test_the_lines_that_are_offered_lead_to_a_calibrated_forecast():
+    gauge = (EXAMPLES / "hymod/gauge.csv").read_text().splitlines(keepends=True)
+    Path("gauge.csv").write_text("".join(gauge[:25]))
+    forcing = [f"{name}={EXAMPLES}/hymod/weather.csv" for name in ("rain", "evaporation")]
+    written = init("--model", HYMOD, "--readings", "gauge.csv", "--forcing", *forcing, "--set", "model.area=25")
+    assert not {"forecast", "calibration"} & written.keys()
+    text = Path("experiment.toml").read_text()
+    Path("experiment.toml").write_text(text.replace("# forecast", "forecast").replace("# calibration", "calibration"))
+    result = pda.run_experiment("experiment.toml", overrides={"ensemble.size": 8, "calibration.iterations": 2})
+    assert [each["lead"] for each in result.summary["leads"]] == [1, 7]
+    assert 8 < result.summary["calibration"]["until"] < 16
+    assert "withhold" not in result.summary["verdict"]["skill_reason"]  # there is only one gauge

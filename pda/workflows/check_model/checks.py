@@ -136,7 +136,8 @@ def _disagreement(trial: Trial, share: float, name: str) -> str:
     return (
         f"stopping on the way changes {name!r} by {share:.0%} of its change over {trial.interval:g}. Start at t0 "
         "and end exactly at t1, take forcing from the time and not from a count of calls, and keep all that "
-        "evolves in the state. If the model is chaotic or its steps are long, try another --interval."
+        "evolves in the state. A model of whole steps takes those that end on the way, as in `for day in "
+        "range(int(t0), int(t1))`. If the model is chaotic or its steps are long, try another --interval."
     )
 
 

@@ -35,7 +35,9 @@ class Trial:
         self.is_live = isinstance(self.simulator, LiveSimulator)
         self.start = setup.source.clock.start
         gaps = np.diff([self.start, *setup.source.times[:1000]])
-        self.interval = interval or (float(gaps[gaps > 0].mean()) if (gaps > 0).any() else 1.0)
+        self.interval = interval or (
+            float(np.quantile(gaps[gaps > 0], 0.5, method="lower")) if (gaps > 0).any() else 1.0
+        )
         self.ends = self.start + self.interval * np.arange(1, _INTERVALS + 1)
         times = setup.source.times
         if self.is_live and interval is None and (times > self.start).any():  # where it is sure to stop

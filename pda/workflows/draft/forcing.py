@@ -23,6 +23,7 @@ from pda.workflows.draft.page import Draft
 _RAIN = re.compile(r"rain|precip|prcp")
 _AMOUNT = re.compile(r"rain|precip|prcp|evap|\bp?et\b|recharge|pump|melt|irrig")
 _DAY = MICROSECONDS["days"]
+_FEWEST_TIMES = 8  # of readings, for a forecast seven of them ahead to be scored
 
 
 def _settings(draft: Draft, name: str) -> ForcingSettings:
@@ -113,6 +114,16 @@ def guess_time(draft: Draft, readings: Found, forcing: dict[str, Rows], about: s
         draft.guess("time.start", written(times[0]), "the first reading; the members are drawn for this moment")
     if readings.dated and _step(times) == _DAY and not (times % _DAY).any():
         draft.offer("observations.statistic", "mean", "if each row is its day's mean; now it is of the day's midnight")
+    if len(times) >= _FEWEST_TIMES:
+        step = float(f"{_step(times) / (length if readings.dated else 1):.6g}")
+        draft.offer(
+            "forecast",
+            {"leads": [step, float(f"{7 * step:.6g}")]},
+            "to forecast so far ahead, and score past forecasts",
+        )
+        if "parameters" in (*draft.tables, *(key[0] for key in draft.hints)):
+            why = "to fit [parameters] up to then, before the filter starts"
+            draft.offer("calibration", {"until": written(times[len(times) // 2])}, why)
 
 
 def _forcing_tables(draft: Draft) -> list[dict[str, Any]]:

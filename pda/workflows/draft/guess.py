@@ -80,8 +80,8 @@ def _guess_run(draft: Draft, world: Communicator) -> None:
         shown = ask_simulator(draft)
         found = guess_readings(draft, shown.target, True, driving)
         guess_fields(draft, shown, found.readings)
-        guess_time(draft, found, forcing, "", shown.unit)
         guess_ranges(draft, {n: v for n, v in shown.numbers.items() if not draft.get("model", "fields", n)}, {})
+        guess_time(draft, found, forcing, "", shown.unit)
     else:
         target = _target_of(draft, kind, world)
         found = guess_readings(draft, target, True, driving)

@@ -6,6 +6,7 @@ from pda.numerics.arrays import Floats
 from pda.observations.readings import Readings
 
 _FEWEST = 5  # triples of neighbours
+_ROUND_OFF = 1e-12  # readings of few digits, or with filled gaps, lie on the line but for this share
 
 
 def rounded(number: float) -> float:
@@ -46,4 +47,5 @@ def _misses(readings: Readings, along: str) -> tuple[Floats, Floats]:
     first = np.flatnonzero((keys[:, :-2] == keys[:, 2:]).all(axis=0) & (at[:-2] < at[1:-1]) & (at[1:-1] < at[2:]))
     share = (at[first + 1] - at[first]) / (at[first + 2] - at[first])
     line = (1 - share) * values[first] + share * values[first + 2]
-    return (values[first + 1] - line) / np.sqrt(1 + share**2 + (1 - share) ** 2), (line + values[first + 1]) / 2
+    misses = np.where(np.isclose(values[first + 1], line, rtol=_ROUND_OFF, atol=0), 0.0, values[first + 1] - line)
+    return misses / np.sqrt(1 + share**2 + (1 - share) ** 2), (line + values[first + 1]) / 2

@@ -29,7 +29,7 @@ def _load_library(path: str) -> Callable[[], Library]:
     try:
         code = ctypes.CDLL(path)
     except OSError as error:
-        mend = "Give its path, or add its folder to LD_LIBRARY_PATH."
+        mend = "Give its path, or add its folder to LD_LIBRARY_PATH; or install it, if this machine has none."
         raise InputError(f"it cannot be loaded ({error}). {mend}", "model.library") from None
     if hasattr(code, "prepare_time_step") and hasattr(code, "get_var_address"):
         return partial(Modflow, code)
