@@ -181,9 +181,12 @@ class Readings:
 
     def at_moment(self, time: float) -> "Readings":
         """A copy with this time, and room for values. It takes a tenth of the time of ``dataclasses.replace``."""
-        times, values = np.empty((2, len(self)))
-        times[:], values[:] = time, np.nan
-        vars(copy := object.__new__(Readings)).update(vars(self), time=times, value=values, _given=self._given)
+        times, values = np.empty(len(self.time)), np.empty(len(self.time))
+        times.fill(time)
+        values.fill(np.nan)
+        own = vars(self).copy()
+        own["time"], own["value"], own["_given"] = times, values, self._given
+        object.__setattr__(copy := object.__new__(Readings), "__dict__", own)
         return copy
 
     def without(self, *names: str) -> "Readings":
@@ -200,7 +203,7 @@ class Readings:
 
     def given_places(self) -> list[Floats]:
         """The optional columns that say where a reading lies."""
-        return [getattr(self, name) for name in ("z", "extent_x", "extent_y") if self.has(name)]
+        return [getattr(self, name) for name in self._given if name in ("z", "extent_x", "extent_y")]
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Columns that are absent stay so on other ranks."""
