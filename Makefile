@@ -35,6 +35,7 @@ install: $(VENV)/installed
 
 $(VENV)/installed: setup.cfg
 	@test -n "$(PYTHON)" || { echo "pda needs Python 3.11 or later: make PYTHON=/path/to/python3.11"; exit 1; }
+	@echo "Installing pda and its libraries into $(VENV). This is done once, and takes a few minutes."
 	$(PYTHON) -m venv $(VENV)
 	$(VENV)/bin/python -m pip install -q -e ".[$(EXTRAS)]"
 	touch $@

@@ -77,7 +77,7 @@ def spread_at_leads(verdict: Mapping[str, Any], is_corrected: bool) -> dict[str,
         return {"spread": word, "coverage_90": share, "spread_reason": reason, "error_overstated": None}
     if word == "honest" or SPREADS.index(verdict["spread"]) <= SPREADS.index(word):
         return {}
-    held = "too few readings tell" if word == "unchecked" else f"it held {share:.0%}"
+    held = "the readings are too few to tell" if word == "unchecked" else f"it held {share:.0%}"
     return {"spread": word, "spread_reason": f"{verdict['spread_reason']} At the lead {lead:g} {held}."}
 
 

@@ -163,6 +163,8 @@ def _unmeasured(evidence: Evidence) -> str:
         return "There were no readings to judge it by: give observations.file."
     if summary["status"] != "finished":
         return "It is measured when the run has finished."
+    if "free_run" not in summary and summary.get("leads"):
+        return "Each lead has its own verdict. For one on the whole run, set output.free_run = true."
     if "free_run" not in summary:
         return "No run without assimilation was made to compare with: set output.free_run = true."
     return "The forecasts had seen the readings that would score them: name stations in observations.withhold."
