@@ -28,6 +28,7 @@ while True:
         break
     message = news.split(b"\\n")[-2]
 """
+_UNWATCHED = nullcontext()
 
 
 class MemberTimeout(BaseException):
@@ -42,7 +43,7 @@ class Watchdog:
         self._sentinel: subprocess.Popen[bytes] | None = None
 
     def watching(self, member: int) -> AbstractContextManager[None]:
-        return nullcontext() if self.timeout is None else self._timing(member, self.timeout)
+        return _UNWATCHED if self.timeout is None else self._timing(member, self.timeout)
 
     @contextmanager
     def _timing(self, member: int, timeout: float) -> Iterator[None]:

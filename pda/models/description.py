@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
@@ -24,7 +25,7 @@ class Method:
     takes_forcing: bool = False
     needs_forcing: bool = False
 
-    @property
+    @cached_property
     def is_batch(self) -> bool:
         return self.name.endswith("_batch")
 

@@ -5,6 +5,7 @@ Correlated errors are whitened one row at a time, so a member's bits do not depe
 """
 
 from copy import copy
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -50,6 +51,10 @@ class Diagonal:
         return white * self.std
 
     def log_determinant(self) -> float:
+        return self._log_determinant
+
+    @cached_property
+    def _log_determinant(self) -> float:
         return float(2 * np.log(self.std).sum())
 
     def scaled(self, factor: float) -> "Diagonal":

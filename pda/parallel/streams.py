@@ -49,10 +49,10 @@ class _Seed(ISpawnableSeedSequence):
 class _Spare(threading.local):
     def __init__(self) -> None:
         self.generator = np.random.Generator(np.random.Philox(0))
+        self.state: Any = {**self.generator.bit_generator.state, "buffer": (0, 0, 0, 0)}
 
 
 _SPARE = _Spare()
-_UNUSED: Any = {**np.random.Philox(0).state, "buffer": (0, 0, 0, 0)}
 
 
 @dataclass(frozen=True)
@@ -83,9 +83,10 @@ class Streams:
 
     def normals(self, purpose: str, count: int, index: int = 0) -> Floats:
         """The ``generator``'s first standard normal numbers. For a few, making one would take most of the time."""
-        counter, key = (0, 0, index, self.cycle), _key_words(self.seed, self.prefix + purpose)
-        rng = _SPARE.generator
-        rng.bit_generator.state = {**_UNUSED, "state": {"counter": counter, "key": key}}
+        rng, state = _SPARE.generator, _SPARE.state
+        words = state["state"]
+        words["counter"], words["key"] = (0, 0, index, self.cycle), _key_words(self.seed, self.prefix + purpose)
+        rng.bit_generator.state = state
         return rng.standard_normal(count)
 
     def at(self, cycle: int) -> "Streams":

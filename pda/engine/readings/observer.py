@@ -81,6 +81,7 @@ class Observer:
         self._function, self._slope = _elementwise(settings.function)
         self._known: OrderedDict[bytes, _Places] = OrderedDict()
         self._last: tuple[tuple[Floats, ...], _Places] | None = None
+        self._last_errors = Diagonal(np.empty(0))
         if settings.correlation and settings.batch_size:
             raise InputError(
                 "batches must be independent, so it cannot be set beside observations.correlation.",
@@ -91,7 +92,9 @@ class Observer:
         """Those ``rows`` of one cycle's readings."""
         picked = readings if len(rows) == len(readings) else readings[rows]
         places = self._places(picked)
-        errors: ErrorCovariance = Diagonal(picked.error)
+        if picked.error is not self._last_errors.std:  # a twin's are the same in every cycle
+            self._last_errors = Diagonal(picked.error)
+        errors: ErrorCovariance = self._last_errors
         if correlated and self._settings.correlation:
             errors = self._settings.correlation.covariance(
                 picked.error, rows, len(readings), places.positions, layout=self._simulator.own, heights=places.heights

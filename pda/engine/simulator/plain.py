@@ -39,7 +39,7 @@ class PlainSimulator(Simulator):
         super().__init__(model, describe(model), factory, estimate)
         assert self.description.advance
         self._initial, self._advance = self.description.initial, self.description.advance
-        self._within = within
+        self._within, self._as_it_is = within, nullcontext(model)
         self._rebuilt = {name for name in self.parameters if self._needs_rebuilding(name)}
         self._attributes = {name for name in self.parameters if hasattr(model, name)}
         self._takes_arrays = self.description.batched_parameters
@@ -62,13 +62,15 @@ class PlainSimulator(Simulator):
     def _as_member(self, row: Floats) -> AbstractContextManager[Any]:
         """The model with one member's parameters."""
         if not self.parameters:
-            return nullcontext(self.model)
+            return self._as_it_is
         values = self.estimated.values(self._within.broadcast(row[self.own.size : self.layout.size]))
         return _Assigned(self._built_with(values), values)
 
     def _as_members(self, rows: Floats) -> AbstractContextManager[Any]:
         """The model with the parameters of the members that it is to advance: as arrays, if it takes those."""
-        if not (self._takes_arrays and self.parameters):
+        if not self.parameters:
+            return self._as_it_is
+        if not self._takes_arrays:
             return self._as_member(rows[0])
         stored = self._within.broadcast(rows[:, self.own.size : self.layout.size])
         model = self._built_with(self.estimated.values(stored[0])) if self._rebuilt else self.model
@@ -107,19 +109,18 @@ class PlainSimulator(Simulator):
             )
 
     def _advance_states(self, rows: Floats, members: Ints, start: float, end: float, streams: Streams) -> None:
-        states, is_driven = rows[:, : self.own.size], self._advance.takes_forcing and self.driver
-        if len(rows) > 1 or self.own.size < _UNCOPIED:
-            states = states.copy()
+        own, is_driven = rows[:, : self.own.size], self._advance.takes_forcing and self.driver
+        states = own.copy() if len(rows) > 1 or self.own.size < _UNCOPIED else own
         try:
             with self._as_members(rows) as model:
                 if self._advance.is_batch:
                     forcing = (self.driver.of_members(members),) if is_driven else ()
                     result = model.advance_batch(states, start, end, streams.members("advance", members), *forcing)
-                    rows[:, : self.own.size] = checked(result, states.shape, "advance_batch")
+                    own[...] = checked(result, own.shape, "advance_batch")
                 else:
                     forcing = (self.driver.of_member(members[0]),) if is_driven else ()
                     result = model.advance(states[0], start, end, streams.generator("advance", members[0]), *forcing)
-                    rows[0, : self.own.size] = checked(result, states[0].shape, "advance")
+                    own[0] = checked(result, own.shape[1:], "advance")
         except NoSuchForcing as error:
             raise InputError(error.message) from None
 
