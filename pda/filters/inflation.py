@@ -53,9 +53,7 @@ def local_reach(
     nears = [localization.neighbourhood(ensemble.layout, batch) for batch in batches]
     if not all(near.localizes for near in nears):
         return None
-    if graded:
-        return lambda columns: np.maximum.reduce([near.block(columns).strongest for near in nears])
-    return lambda columns: np.maximum.reduce([near.block(columns).reached for near in nears]).astype(float)
+    return lambda columns: np.maximum.reduce([near.reach(columns, graded) for near in nears], dtype=float)
 
 
 def present_fields(ensemble: Ensemble) -> tuple[Field, ...]:

@@ -81,32 +81,27 @@ class NearTiles(NamedTuple):
 class NearBlock:
     """For a block of ``width`` columns, counted from its first: the ``tiles`` of those that have a place, and those
     that have none, by the readings that may update them. ``groups`` say how the tiles measure, and which readings they
-    take. ``memo`` may outlive the block.
+    take.
     """
 
     width: int
     tiles: list[NearTiles]
     groups: list[tuple[Metric | PathMetric, Allowed]]
     nowhere: dict[Allowed, Ints]
-    memo: dict[Any, Any]
 
     @cached_property
     def unplaced(self) -> Ints:
         return np.concatenate([np.empty(0, dtype=int), *self.nowhere.values()])
 
-    @property
+    @cached_property
     def strongest(self) -> Floats:
         """Each column's largest taper, which is 0 where no reading reaches."""
-        if "strongest" not in self.memo:
-            self.memo["strongest"] = self._strongest()
-        return self.memo["strongest"]
+        return self._strongest()
 
     @property
     def reached(self) -> Bools:
         """Where ``strongest`` is above 0, which takes an eighth of the memory to keep."""
-        if "reached" not in self.memo:
-            self.memo["reached"] = self._strongest() > 0
-        return self.memo["reached"]
+        return self._strongest() > 0
 
     def _strongest(self) -> Floats:
         found = np.zeros(self.width + 1)  # the last takes the lanes that hold no value

@@ -20,11 +20,15 @@ from pda.parallel.ensemble import Ensemble
 from pda.parallel.fetch import Fetch
 from pda.parallel.matrix import Columns, MemberMatrix, indices
 from pda.parallel.places import PlacedColumns
+from pda.state.distance import Straight
 from pda.state.fields import Layout
 
 MAX_PAIRS = 50_000_000  # of readings near each other; building their tapers takes 3 GB
 KEPT_BYTES = 2**27  # of the lists of one set of places on one rank; the rest are searched for anew
 KEPT_TILES = 2**23  # bytes; tiles are larger than the lists, and are laid out anew in a twentieth of an analysis's time
+#: Beside members of over _LARGE bytes a rank, the lists take only this share as much, if distances are straight:
+#: those are searched anew in at most a fifth of a cycle's time.
+_LARGE, _LISTS_SHARE = 2**26, 1 / 16
 _RUN = 1024  # readings whose neighbours are found at once
 
 
@@ -34,20 +38,20 @@ class _Kept:
     def __init__(self, limit: int) -> None:
         self._first: dict[Any, Any] = {}
         self._last: dict[Any, Any] = {}
-        self._room = limit
+        self.room = limit
 
     def get(self, key: Any) -> Any:
-        return self._first.get(key) or self._last.get(key)
+        return self._first.get(key, self._last.get(key))
 
     def put(self, key: Any, thing: Any, size: int) -> None:
-        if size <= self._room:
-            self._first[key], self._room = thing, self._room - size
+        if size <= self.room:
+            self._first[key], self.room = thing, self.room - size
         else:
             self._last = {key: thing}
 
 
-#: The state's tiles do not depend on the readings, so all batches share them.
-_TILINGS: WeakKeyDictionary[Layout, _Kept] = WeakKeyDictionary()
+#: The state's tiles do not depend on the readings, so all batches share them: those of the latest settings.
+_TILINGS: WeakKeyDictionary[Layout, tuple[Any, _Kept]] = WeakKeyDictionary()
 
 
 class Neighbourhood:
@@ -56,7 +60,7 @@ class Neighbourhood:
     def __init__(self, layout: Layout, sites: Sites) -> None:
         self.layout, self.sites = layout, sites
         self._searches: dict[Metric | PathMetric, Search] = {}
-        self._blocks, self._lists = _Kept(KEPT_TILES), _Kept(KEPT_BYTES)
+        self._blocks, self._lists, self._reach = _Kept(KEPT_TILES), _Kept(KEPT_BYTES), _Kept(KEPT_BYTES)
         self._fetches: dict[tuple[int, int, bool], Fetch] = {}
         self._reaching: dict[tuple[int, int], tuple[Bools, set[Allowed]]] = {}
         self._idle: int | None = None
@@ -72,17 +76,19 @@ class Neighbourhood:
         self.localizes = len(self.unplaced_readings) < len(sites)
 
     def block(self, columns: Columns) -> NearBlock:
-        key: tuple[int, ...]
         if isinstance(columns, slice):
-            columns = slice(*(key := columns.indices(self.layout.size)[:2]))
-        elif isinstance(columns, PlacedColumns) and columns.key:
-            key = (-1, *columns.key)
-        else:
-            key = (len(columns), *columns[:1].tolist(), hash(columns.tobytes()))
-        if (block := self._blocks.get(key)) is None:
+            columns = slice(*columns.indices(self.layout.size)[:2])
+        if (block := self._blocks.get(key := _key(columns))) is None:
             block = self._find(indices(columns), key)
             self._blocks.put(key, block, sum(_bytes(each.tiles) + each.nbytes for each in block.tiles))
         return block
+
+    def reach(self, columns: Columns, graded: bool) -> Floats | Bools:
+        """A block's ``strongest``, or unless ``graded`` its ``reached``. It is kept where the block itself is not."""
+        if (found := self._reach.get(key := (graded, _key(columns)))) is None:
+            found = self.block(columns).strongest if graded else self.block(columns).reached
+            self._reach.put(key, found, found.nbytes)
+        return found
 
     def domains(self, columns: Columns) -> Iterator[Domain]:
         """Those of a block that some reading reaches, in the same order every time."""
@@ -199,6 +205,9 @@ class Neighbourhood:
         """Whether each reading reaches one of this rank's blocks."""
         if (key := (ensemble.size, ensemble.comm.size)) not in self._reaching:
             placed, nowhere = self._reaching[key] = np.zeros(len(self.sites), dtype=bool), set()
+            members = 8 * ensemble.size * ensemble.width / ensemble.comm.size
+            if members > _LARGE and isinstance(self.layout.distance, Straight):
+                self._lists.room = min(self._lists.room, int(_LISTS_SHARE * members))
             for block in map(self.block, ensemble.places.of_rank(ensemble.comm.rank)):
                 nowhere.update(block.nowhere)
                 for tiles in block.tiles:
@@ -207,21 +216,20 @@ class Neighbourhood:
         return np.logical_or.reduce([placed, *map(self._among, nowhere if unplaced else ())])
 
     def _find(self, columns: Ints, key: Any) -> NearBlock:
-        known, shared_key = (
-            _TILINGS.setdefault(self.layout, _Kept(KEPT_TILES)),
-            (self.sites.settings, self._vertical, key),
-        )
-        if (groups := known.get(shared_key)) is None:
+        settings, known = _TILINGS.get(self.layout, (None, None))
+        if known is None or settings != self.sites.settings:
+            _TILINGS[self.layout] = self.sites.settings, (known := _Kept(KEPT_TILES))
+        if (groups := known.get((self._vertical, key))) is None:
             groups = tiling(self.layout, columns, self.sites, self._vertical)
-            known.put(shared_key, groups, sum(_bytes(tiles) for metric, _, tiles in groups if metric))
+            known.put((self._vertical, key), groups, sum(_bytes(tiles) for metric, _, tiles in groups if metric))
         memo = (kept := self._lists.get(key)) or {}
         tiles = [self._near(metric, found, allowed, memo) for metric, allowed, found in groups if metric]
         if not kept:
-            self._lists.put(key, memo, 8 * len(columns) + sum(each.nbytes for each in tiles))
+            self._lists.put(key, memo, sum(each.nbytes for each in tiles))
         nowhere = {allowed: found for metric, allowed, found in groups if not metric and self._among(allowed).any()}
         placed = [(metric, allowed) for metric, allowed, _ in groups if metric]
         reached = [number for number, each in enumerate(tiles) if len(each.readings)]
-        return NearBlock(len(columns), [tiles[at] for at in reached], [placed[at] for at in reached], nowhere, memo)
+        return NearBlock(len(columns), [tiles[at] for at in reached], [placed[at] for at in reached], nowhere)
 
     def search(self, metric: Metric | PathMetric) -> Search:
         if metric not in self._searches:
@@ -232,6 +240,14 @@ class Neighbourhood:
         if (group := (metric, allowed, len(tiles.heights))) not in memo:
             memo[group] = self.search(metric)(tiles, np.array(allowed))
         return NearTiles(tiles, *memo[group])
+
+
+def _key(columns: Columns) -> tuple[int, ...]:
+    if isinstance(columns, slice):
+        return columns.start, columns.stop
+    if isinstance(columns, PlacedColumns) and columns.key:
+        return -1, *columns.key
+    return len(columns), *columns[:1].tolist(), hash(columns.tobytes())
 
 
 def _bytes(tiles: Tiles) -> int:
