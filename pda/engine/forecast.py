@@ -207,30 +207,38 @@ def _failure(member: int, error: BaseException) -> Failure:
 
 
 def _replace(ensemble: Ensemble, failed: Ints, step: Step) -> Ints:
-    """Put each failed member on the line from one survivor, its parent, to another; return this rank's rows of them.
-
-    A deterministic model would never part an exact copy from its parent. A point between two members keeps their
-    bounds and whatever they conserve. Unequal weights are shared between a parent and its offspring.
-    """
-    parents, partners = np.arange(ensemble.size), np.arange(ensemble.size)
+    """Draw each failed member anew from two survivors; return this rank's rows of them."""
     rng = step.streams.generator("replacement")
-    shuffled = rng.permutation(np.delete(parents, failed))
+    shuffled = rng.permutation(np.delete(np.arange(ensemble.size), failed))
     places = np.arange(len(failed)) % len(shuffled)
-    parents[failed] = shuffled[places]
-    partners[failed] = shuffled[_others(ensemble.weights[shuffled], places, rng)]
-    mine = (ensemble.owned.start <= failed) & (failed < ensemble.owned.stop)
-    rows, shares = failed[mine] - ensemble.owned.start, rng.uniform(*BLEND, (len(failed), 1))[mine]
-    blended = [ensemble.local, *(array for name, array in ensemble.attached.items() if HIDDEN not in name)]
-    ensemble.copy_members(partners)
-    targets = [array[rows] for array in blended]
-    ensemble.copy_members(parents)
-    for array, target in zip(blended, targets, strict=True):
-        array[rows] += (shares * (target - array[rows])).astype(array.dtype)
-    if not ensemble.equally_weighted:
+    partners = shuffled[_others(ensemble.weights[shuffled], places, rng)]
+    rows = put_between(ensemble, failed, shuffled[places], partners, rng.uniform(*BLEND, (len(failed), 1)))
+    if not ensemble.equally_weighted:  # a parent shares its weight with its offspring
+        parents = np.arange(ensemble.size)
+        parents[failed] = shuffled[places]
         weights = ensemble.weights[parents] / np.bincount(parents)[parents]
         if not weights.sum() > 0:
             raise RunError(f"every member that had any weight failed before the time {step.end:g}.")
         ensemble.weights = weights / weights.sum()
+    return rows
+
+
+def put_between(ensemble: Ensemble, failed: Ints, parents: Ints, partners: Ints, shares: Floats) -> Ints:
+    """Collective: put each failed member its share of the way from its parent to its partner; return this rank's rows.
+
+    A deterministic model would never part an exact copy from its parent. A point between two members keeps their
+    bounds and whatever they conserve.
+    """
+    sources = np.tile(np.arange(ensemble.size), (2, 1))
+    sources[:, failed] = partners, parents
+    mine = (ensemble.owned.start <= failed) & (failed < ensemble.owned.stop)
+    rows = failed[mine] - ensemble.owned.start
+    blended = [ensemble.local, *(array for name, array in ensemble.attached.items() if HIDDEN not in name)]
+    ensemble.copy_members(sources[0])
+    targets = [array[rows] for array in blended]
+    ensemble.copy_members(sources[1])
+    for array, target in zip(blended, targets, strict=True):
+        array[rows] += (shares[mine] * (target - array[rows])).astype(array.dtype)
     return rows
 
 

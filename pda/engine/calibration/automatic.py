@@ -19,7 +19,7 @@ from pda.engine.calibration import findings, record
 from pda.engine.calibration.localized import LocalStep, in_words
 from pda.engine.calibration.passes import Passes
 from pda.engine.calibration.unknowns import Part, members_of, prepare
-from pda.engine.forecast import BLEND
+from pda.engine.forecast import BLEND, put_between
 from pda.engine.setup import Setup
 from pda.errors import RunError
 from pda.filters.base import Step
@@ -179,17 +179,13 @@ class Automatic:
 
     def _mended(self, predicted: Floats) -> Floats:
         """Put each member that failed, and its predictions, between two that did not."""
-        failed = np.isnan(predicted[:, 0])
-        if failed.any():
-            rng, sound = self.step.streams.generator("calibration replacement"), np.flatnonzero(~failed)
-            parents, partners = np.tile(np.arange(len(failed)), (2, 1))
-            places = np.arange(failed.sum())
-            order = rng.permutation(sound)
-            parents[failed], partners[failed] = order[places % len(order)], order[(places + 1) % len(order)]
-            shares = rng.uniform(*BLEND, (len(failed), 1))
-            ours, theirs = self.unknowns.take(parents), self.unknowns.take(partners)
-            self.unknowns.local[...] = ours + shares[self.unknowns.owned] * (theirs - ours)
-            predicted = predicted[parents] + shares * (predicted[partners] - predicted[parents])
+        if len(failed := np.flatnonzero(np.isnan(predicted[:, 0]))):
+            rng = self.step.streams.generator("calibration replacement")
+            sound = rng.permutation(np.delete(np.arange(len(predicted)), failed))
+            parents, partners = np.resize(sound, len(failed)), np.resize(np.roll(sound, -1), len(failed))
+            shares = rng.uniform(*BLEND, (len(predicted), 1))[failed]
+            put_between(self.unknowns.like(self.unknowns.local), failed, parents, partners, shares)
+            predicted[failed] = predicted[parents] + shares * (predicted[partners] - predicted[parents])
         return predicted
 
     # What both share.
