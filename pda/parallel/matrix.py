@@ -12,6 +12,7 @@ import numpy as np
 
 from pda.numerics.arrays import Floats, Ints
 from pda.numerics.moments import anomalies_and_mean, mean_and_spread, variance_weights
+from pda.parallel.allocator import make_room_for
 from pda.parallel.blocks import OrderedSum, blocks_of, deal
 from pda.parallel.combination import combine
 from pda.parallel.communicator import ALONE, Communicator
@@ -73,9 +74,12 @@ class MemberMatrix:
         """All rows, on every rank. Only for a narrow matrix."""
         return self.comm.join(self.local, shares(self.size, self.comm.size)[1])
 
+    def owner_of(self, member: int) -> int:
+        return int(np.searchsorted(shares(self.size, self.comm.size)[0], member, side="right")) - 1
+
     def row(self, member: int) -> Floats:
         """One row, on every rank."""
-        owner = int(np.searchsorted(shares(self.size, self.comm.size)[0], member, side="right")) - 1
+        owner = self.owner_of(member)
         mine = self.local[member - self.owned.start].copy() if owner == self.comm.rank else np.empty(0)
         return self.comm.broadcast(mine, owner)
 
@@ -102,6 +106,7 @@ class MemberMatrix:
         if self._whole:
             return function(np.ascontiguousarray(self.local), slice(0, self.width))
         mine = slice(0, self.width) if self.blocks.count == 1 else self.slab_columns
+        make_room_for(8 * self.width)
         found = np.empty((count, mine.stop - mine.start))
         for block, columns in self._visit(write=False):
             cut = slice(columns.start - mine.start, columns.stop - mine.start)

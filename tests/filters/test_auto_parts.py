@@ -69,7 +69,7 @@ def test_the_serial_update_of_a_value_is_the_kalman_filters():
 def test_the_likelihoods_derivatives_stay_bounded_under_a_drift_far_larger_than_the_innovations(share):
     tangents, one, first = np.zeros((2, 17)), np.ones(1), np.zeros(1, dtype=int)
     for z in np.random.default_rng(0).standard_normal((500, 1)):
-        given = z, share * one, 0 * one, one, one, first, first, tangents[:1].copy(), tangents
+        given = z, share * one, 0 * one, one, one, first, first, tangents.copy(), tangents
         slope = _score(*given, (0.1, 100.0, 1.0), 10.0, 1.0)
     assert np.abs(slope).max() < 1e12 and np.abs(tangents).max() < 1e6
 

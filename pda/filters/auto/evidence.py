@@ -37,10 +37,10 @@ def cross_validate(
     """Collective. Every reading is predicted from the ``trusted`` others. ``widths`` are the taper's, in the frame."""
     variances, order = variance_weights(weights), _by_neighbours(points, widths)
     if order is not None:
-        misfits, points, trusted = misfits.alongside(misfits.local[:, order]), points[order], trusted[order]
+        misfits, trusted = misfits.alongside(misfits.local[:, order]), trusted[order]
 
     def of_block(block: Floats, cut: slice) -> Floats:
-        own, runs = points[cut], -(-block.shape[1] // _RUN)
+        own, runs = points[cut if order is None else order[cut]], -(-block.shape[1] // _RUN)
         tapers = np.full((runs, _RUN, _RUN), np.nan)
         for run, taper in enumerate(tapers):
             flat = own[run * len(own) // runs : (run + 1) * len(own) // runs, FLAT]
@@ -49,8 +49,8 @@ def cross_validate(
         return _in_runs(block, weights, variances, tapers, own[:, HEIGHT] / widths[1], trusted[cut], misfits.width)
 
     found = misfits.collect(of_block, 3)
-    if order is not None:
-        found[:, order] = found.copy()
+    for row in () if order is None else found:
+        row[order] = row.copy()
     return Evidence(*found)
 
 
@@ -58,7 +58,9 @@ def _by_neighbours(points: Floats, widths: Floats) -> Ints | None:
     """An order along a Z-shaped curve through the domain; None if all readings are one run."""
     if len(points) <= _RUN:
         return None
-    cells = (np.clip(np.nan_to_num(points[:, SHARES]), 0, 1) * (2**20 - 1)).astype(np.int64)
+    cells = np.empty((len(points), 3), dtype=np.int64)
+    for cell, shares in zip(cells.T, points[:, SHARES].T, strict=True):
+        cell[...] = np.fmin(np.fmax(shares, 0), 1) * (2**20 - 1)
     cells[:, 2] >>= int(np.clip(np.log2(widths[1] / widths[0]), 0, 20))
     return np.argsort(_interleaved(cells), kind="stable")
 

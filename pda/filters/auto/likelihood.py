@@ -12,7 +12,7 @@ for one site, of a level and its lasting drift, which has the gain that the ense
 the predictions have.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from math import exp, expm1, log1p
 
 import numpy as np
@@ -36,6 +36,7 @@ _LOG, _DOUBT, _VALUE, _PREDICTION, _SEEN, _USUAL, WIDTH = range(7)
 #: The longest steps, since the likelihood is quadratic only so far. The readings are blamed more slowly than the model:
 #: a filter that has ceased to heed them cannot find out that it was wrong.
 _STEPS = (1.0, 1.0, 0.25)
+_AT_ONCE = 2**14  # readings, whose 40 numbers each are held together
 _LEAST_HELD = constants.NEGLIGIBLE  # else members with no spread would never get any
 
 
@@ -68,7 +69,13 @@ def error_factors(sites: Sites, rows: Ints, memory: Mapping[str, Floats]) -> Flo
 
 
 def learn(
-    evidence: Evidence, trust: Floats, readings: Floats, sites: Sites, rows: Ints, free: list[bool], memory: Memory
+    evidence: Evidence,
+    trust: Floats,
+    readings: Sequence[Floats],
+    sites: Sites,
+    rows: Ints,
+    free: list[bool],
+    memory: Memory,
 ) -> None:
     """One step for each kind. ``trust`` weighs each reading, from 0 to 1, and ``free`` says which of θ are learnt.
 
@@ -84,14 +91,14 @@ def learn(
             memory[KINDS + name] = new_kind()
         kind, own = memory[KINDS + name], ((sites.kinds == number) & (trust > 0)).nonzero()[0]
         if len(own):
-            _follow_kind(kind, stations, rows[own], readings[:4, own], z[own], share[own], trust[own])
-        if len(own) and len(own := own[readings[4, own] > 0]):
+            _follow_kind(kind, stations, own, rows, [*readings[:4], z, share], trust)
+        if len(own) and len(own := own[readings[4][own] > 0]):
             scales = [scale * is_free for scale, is_free in zip(resolution(kind), free, strict=False)]
             sources = (*((kind[i] * free[i] + scales[i]) / kind[EXPECTED] for i in (WHITE, LASTING)), 1.0 * free[ERROR])
             given = z, share, explained, readings[4], trust, rows, own
             _step(
                 kind,
-                _score(*given, tangents[rows[own]], tangents, sources, constants.LASTING, _persistence(kind)),
+                _score(*given, tangents.copy(), tangents, sources, constants.LASTING, _persistence(kind)),
                 scales,
             )
             if free[ERROR] and len(stations) > 2 and kind[_LEVEL]:
@@ -134,19 +141,23 @@ def _step(kind: Floats, slope: Floats, scales: list[float]) -> None:
     kind[ERROR] = kept * kind[ERROR] + steps[ERROR]
 
 
-def _follow_kind(
-    kind: Floats, stations: Floats, rows: Ints, readings: Floats, z: Floats, shares: Floats, trust: Floats
-) -> None:
-    """A reading with no earlier one at its site is compared with another of this time."""
-    sites, (values, predictions, stated, expected) = stations[rows].T, readings
-    changes = readings[:2] - np.where(sites[_SEEN], sites[_VALUE:_SEEN], readings[:2, np.arange(len(rows)) - 1])
-    misses, read = ((values - predictions) / stated) ** 2, changes[0] ** 2 + stated**2
-    unusual = np.where(sites[_SEEN], predictions - sites[_USUAL], changes[1])
-    terms = np.array([expected**2, 1 - shares, misses, z**2, read, changes[1] ** 2, unusual**2, np.exp(sites[_LOG])])
-    usual = sites[_USUAL] + (predictions - sites[_USUAL]) / np.minimum(sites[_SEEN] + 1, constants.MEMORY)
-    stations[rows, _VALUE:] = np.array([values, predictions, sites[_SEEN] + 1, usual]).T
+def _follow_kind(kind: Floats, stations: Floats, own: Ints, rows: Ints, columns: list[Floats], trust: Floats) -> None:
+    """By the kind's ``own`` readings. One with no earlier one at its site is compared with another of this time."""
+    before, sums = stations.copy(), np.zeros(_POSTERIOR - EXPECTED)
+    for first in range(0, len(own), _AT_ONCE):
+        some = own[first : first + _AT_ONCE]
+        sites, others = before[rows[some]].T, own[np.arange(first - 1, first - 1 + len(some))]
+        values, predictions, stated, expected, z, shares = (column[some] for column in columns)
+        last = np.where(sites[_SEEN], sites[_VALUE:_SEEN], [column[others] for column in columns[:2]])
+        misses, read = ((values - predictions) / stated) ** 2, (values - last[0]) ** 2 + stated**2
+        change = predictions - last[1]
+        unusual = np.where(sites[_SEEN], predictions - sites[_USUAL], change)
+        terms = np.array([expected**2, 1 - shares, misses, z**2, read, change**2, unusual**2, np.exp(sites[_LOG])])
+        sums += terms @ trust[some]
+        usual = sites[_USUAL] + (predictions - sites[_USUAL]) / np.minimum(sites[_SEEN] + 1, constants.MEMORY)
+        stations[rows[some], _VALUE:] = np.array([values, predictions, sites[_SEEN] + 1, usual]).T
     kind[COUNT] += 1
-    kind[EXPECTED:_POSTERIOR] += follow(kind[COUNT]) * (terms @ trust / trust.sum() - kind[EXPECTED:_POSTERIOR])
+    kind[EXPECTED:_POSTERIOR] += follow(kind[COUNT]) * (sums / trust[own].sum() - kind[EXPECTED:_POSTERIOR])
 
 
 @njit(cache=True, error_model="numpy")
@@ -170,14 +181,14 @@ def _score(
     drift b and their covariances pp, pb and bb; and last pb and bb themselves.
     """
     found, by_variance, by_mean = np.zeros((3, 4)), np.zeros(3), np.zeros(3)
-    for number, k in enumerate(own):
+    for k in own:
         kept = np.exp(-intervals[k] / lasting)
         white, renewed = intervals[k] * sources[WHITE], (1 - kept**2) * sources[LASTING] * intervals[k] ** 2
         held = max(1 - shares[k], _LEAST_HELD)  # no more has reached the site than the forecast's variance holds
         if white + renewed > held:
             arrived = held / (white + renewed)
             white, renewed = arrived * white, arrived * renewed
-        old, new, z, share, gain = earlier[number], tangents[rows[k]], residuals[k], shares[k], 1 - shares[k]
+        old, new, z, share, gain = earlier[rows[k]], tangents[rows[k]], residuals[k], shares[k], 1 - shares[k]
         drift = kept**2 * old[16] + renewed
         # The gain of the drift. Past the level's own, the recursion below could grow without bound.
         pull = min(max(persistence * kept * old[15] + drift, 0.0), np.sqrt(max(gain * drift, 0.0)), gain)

@@ -34,7 +34,7 @@ _MIXER = np.uint64(0x9E3779B97F4A7C15)
 @dataclass(frozen=True, eq=False)
 class Sites:
     """For each reading of a batch: its ``points`` in the frame, its kind as a position in ``kind_names``, its site's
-    key, whether it is ``named`` by a station, and ``labels``: numbers for its kind and its station, and its index.
+    key, whether it is ``named`` by a station, and the index that it reads.
     """
 
     points: Floats
@@ -42,7 +42,7 @@ class Sites:
     kind_names: tuple[str, ...]
     keys: Floats
     named: Bools
-    labels: Floats
+    indices: Ints
     any_placed: bool
     distance: Distance
 
@@ -53,7 +53,7 @@ class Sites:
         stations = np.full(count, -1) if readings is None else readings.station
         names = () if readings is None else readings.stations
         codes = np.full(count, -1) if batch.kinds is None else batch.kinds
-        signature = (stations.tobytes(), codes.tobytes(), names, batch.kind_names)
+        signature = (hash(stations.tobytes()), hash(codes.tobytes()), names, batch.kind_names)
         known = batch.cache.get(cls)
         if known and known[0] is batch.positions and known[1] == signature and frame in (None, known[2]):
             return known[3]
@@ -68,9 +68,9 @@ class Sites:
         named = stations >= 0
         where[named] = 0 if batch.heights is None else batch.heights[named, None]
         where = np.ascontiguousarray(np.nan_to_num(where, nan=-1) + 0.0).view(np.uint64)
-        words = _name_codes(kind_names)[kinds], _name_codes(names)[stations]
-        labels = np.column_stack([*map(_hashed, words), np.arange(count) if readings is None else readings.index])
-        sites = cls(points, kinds, kind_names, _hashed(*words, *where.T), named, labels, not unplaced.all(), distance)
+        keys = _hashed(_name_codes(kind_names)[kinds], _name_codes(names)[stations], *where.T)
+        indices = np.arange(count) if readings is None else readings.index
+        sites = cls(points, kinds, kind_names, keys, named, indices, not unplaced.all(), distance)
         batch.cache[cls] = (batch.positions, signature, frame, sites)
         return sites
 
@@ -81,7 +81,7 @@ class Sites:
         for kind in range(len(self.kind_names)):
             own = np.flatnonzero(self.kinds == kind)
             if len(own := own[np.unique(self.keys[own], return_index=True)[1]]) > 1:
-                further = _further(self.points[own, FLAT], np.nan_to_num(self.points[own, HEIGHT]), self.labels[own, 2])
+                further = _further(self.points[own, FLAT], np.nan_to_num(self.points[own, HEIGHT]), self.indices[own])
                 near = np.append(own, -1)[self.distance.nearest(self.points[own][:, FLAT], 2, further)]
                 found[own] = np.where(near[:, 0] == own, near[:, 1], near[:, 0])
         return found
@@ -101,7 +101,11 @@ class Sites:
             memory[SPACING], rows = np.array([_spacing(memory[_PLACES], self.distance)]), self.rows(memory)
         stations = table(memory, _STATIONS, 4)
         if len(new := np.flatnonzero(self.named & (rows >= 0) & (stations[rows, 0] == 0))):
-            stations[rows[new]] = np.column_stack([self.labels[new], np.nan_to_num(self.points[new, HEIGHT])])
+            readings = batch.readings
+            assert readings is not None
+            words = _name_codes(self.kind_names)[self.kinds[new]], _name_codes(readings.stations)[readings.station[new]]
+            heights = np.nan_to_num(self.points[new, HEIGHT])
+            stations[rows[new]] = np.column_stack([*map(_hashed, words), self.indices[new], heights])
             memory.pop(_WITNESSES, None)
             self.name(batch, rows, new[rows[new] < _MOST_NAMED], memory)
         if _WITNESSES not in memory:

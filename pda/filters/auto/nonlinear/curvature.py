@@ -76,7 +76,7 @@ def of_forecast(window: Window, ensemble: Ensemble, batches: Sequence[Batch], fi
 
 
 def _halved_forecast(ensemble: Ensemble, batches: Sequence[Batch]) -> Floats | None:
-    mean = ensemble.mean_and_spread()[0]
+    mean = ensemble.slabs.gather(ensemble.moments_in(ensemble.slabs)[0], ensemble.width)
     try:
         return np.hstack([sensitivities(ensemble, mean, mean, np.zeros(len(b)), b, 0.5).local for b in batches])
     except RunError:

@@ -62,15 +62,10 @@ def _look(field: Field, ensemble: Ensemble, batches: Sequence[Batch], step: Step
     """Move the field's feature if it is displaced. Returns whether the next analysis should look again."""
     features = []
     for member in range(min(_SAMPLED, ensemble.size)):
-        state = ensemble.row(member)[None]
-        with ensemble.ranks.world.together():
-            values = values_of(field, state, ensemble.layout, step.model)[0]
-        picture = whole_field(field, values, ensemble.within)
-        if field.mask is not None:
-            picture = np.where(field.mask, picture, np.median(picture[np.asarray(field.mask, dtype=bool)]))
-        if (found := feature(picture)) is not None:
+        found, is_plain = _feature_of(member, field, ensemble, step)
+        if found is not None:
             features.append(found)
-        elif not is_level(picture):
+        elif not is_plain:
             return False
     if not features:
         return True
@@ -94,6 +89,21 @@ def _look(field: Field, ensemble: Ensemble, batches: Sequence[Batch], step: Step
     moving.morph(field, ensemble, batches, step)
     _count(_MOVED, ensemble, step)
     return True
+
+
+def _feature_of(member: int, field: Field, ensemble: Ensemble, step: Step) -> tuple[Floats | None, bool]:
+    """Collective: a member's feature, or else whether its field is level. Only the member's own ranks hold it."""
+    found: tuple[Floats | None, bool] = None, False
+    owner = ensemble.owner_of(member)
+    with ensemble.ranks.world.together():
+        if owner == ensemble.comm.rank:
+            values = values_of(field, ensemble.local[member - ensemble.owned.start, None], ensemble.layout, step.model)
+    if owner == ensemble.comm.rank:
+        picture = whole_field(field, values[0], ensemble.within)
+        if field.mask is not None:
+            picture = np.where(field.mask, picture, np.median(picture[np.asarray(field.mask, dtype=bool)]))
+        found = (seen := feature(picture)), seen is None and is_level(picture)
+    return ensemble.comm.broadcast(found, owner)
 
 
 def _count(way: int, ensemble: Ensemble, step: Step) -> None:

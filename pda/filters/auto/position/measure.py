@@ -28,8 +28,8 @@ def feature(picture: Floats) -> Floats | None:
     """f, scaled to a norm of 1; None if the picture is level, or has too little background."""
     if is_level(picture):
         return None
-    deviations = picture - np.median(picture)
-    stands_out = np.abs(deviations) > _LEVEL * np.ptp(picture)
+    deviations, least = picture - np.median(picture), _LEVEL * np.ptp(picture)
+    stands_out = (deviations > least) | (deviations < -least)
     if stands_out.mean() > 1 - _BACKGROUND:
         return None
     deviations = np.where(stands_out, deviations / np.abs(deviations).max(), 0.0)
