@@ -1,12 +1,13 @@
 """The weighted ensemble: members spread over ranks, and their weights on every rank."""
 
-from functools import cached_property
+from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property, partial
 
 import numpy as np
 
 from pda.numerics.arrays import Floats, Ints
 from pda.parallel.groups import Ranks
-from pda.parallel.matrix import BlockFunction, MemberMatrix
+from pda.parallel.matrix import BlockFunction, Columns, MemberMatrix
 from pda.parallel.places import Places, places_of
 from pda.parallel.slabs import Slabs
 from pda.state.fields import Layout
@@ -54,9 +55,19 @@ class Ensemble(MemberMatrix):
         """As ``map_blocks``, in blocks of neighbouring places, each with all its levels and fields."""
         if self.places.plain:
             return self.map_blocks(function)
-        for block, columns in self.places.visit(self, function):
+        for block, columns, _ in self.places.visit(self, function):
             if (updated := function(block, columns)) is not block:
                 block[...] = updated
+
+    def map_places_beside(
+        self, vectors: Sequence[Floats], function: Callable[[Floats, Columns, Iterable[Floats]], Floats]
+    ) -> None:
+        """The same for a function that also takes the block's columns of some vectors in slabs, and may change them."""
+        if self.places.plain:
+            where = self.slabs.of_block
+            return self.map_blocks(lambda block, cut: function(block, cut, [each[where(cut)] for each in vectors]))
+        for block, columns, beside in self.places.visit(self, function, partial(self.slabs.lent, vectors)):
+            block[...] = function(block, columns, beside)
 
     def mean_and_spread(self) -> tuple[Floats, Floats]:
         return self.moments(self.weights)

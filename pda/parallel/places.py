@@ -5,11 +5,12 @@ through it a few at a time. In a block the values of one place follow each other
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from itertools import pairwise
 from math import prod
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -18,7 +19,7 @@ from pda.numerics.arrays import Floats, Ints
 from pda.numerics.ordering import banded, copy_columns, distinct
 from pda.numerics.registers import COLUMNS
 from pda.parallel.blocks import blocks_of
-from pda.parallel.matrix import BlockFunction, Columns, MemberMatrix, indices, shares
+from pda.parallel.matrix import Columns, MemberMatrix, indices, shares
 from pda.state.distance import Distance
 from pda.state.fields import Field, Layout
 from pda.state.grids import Points
@@ -32,6 +33,10 @@ _LISTED = 2**18  # the widest layout whose blocks' columns are kept
 _SAMPLES = 64  # places by which two grids are told apart; a mistake would cost only time
 
 _KNOWN: WeakKeyDictionary[Layout, dict[tuple[int, int], "Places"]] = WeakKeyDictionary()
+
+Lend: TypeAlias = Callable[[list[Ints]], AbstractContextManager[Floats]]
+"""``Slabs.lent``, for some vectors."""
+_NO_VECTORS = nullcontext(np.empty((0, 0)))
 
 
 class PlacedColumns(np.ndarray):
@@ -158,10 +163,14 @@ class Places:
             return iter(blocks.inside(slice(0, blocks.width) if self.count == 1 else blocks.slab(rank)))
         return map(self.columns, range(1) if self.count == 1 else range(*self._edges[rank : rank + 2]))
 
-    def visit(self, matrix: MemberMatrix, function: BlockFunction) -> Iterator[tuple[Floats, Ints]]:
-        """This rank's blocks of all members that ``function`` needs, and their columns. Changes go to their owners."""
+    def visit(
+        self, matrix: MemberMatrix, function: object, lend: Lend = lambda _: _NO_VECTORS
+    ) -> Iterator[tuple[Floats, Ints, Floats]]:
+        """This rank's blocks of all members that ``function`` needs, their columns, and those of the vectors that are
+        lent. Changes go to their owners.
+        """
         if matrix.comm.size > 1 and self.count > 1:
-            yield from self._rounds(matrix)
+            yield from self._rounds(matrix, lend)
             return
         rows = matrix.local if matrix.comm.size == 1 else matrix.gather()
         blocks: Iterable[Ints] = map(self.columns, range(self.count))
@@ -169,10 +178,11 @@ class Places:
             blocks = function.on_rows(rows, blocks)
         for columns in blocks:
             copy_columns(rows, plain := np.asarray(columns), block := np.empty((matrix.size, len(columns))), False)
-            yield block, columns
+            with lend([plain] * matrix.comm.size) as beside:
+                yield block, columns, beside
             copy_columns(matrix.local, plain, block[matrix.owned], True)
 
-    def _rounds(self, matrix: MemberMatrix) -> Iterator[tuple[Floats, Ints]]:
+    def _rounds(self, matrix: MemberMatrix, lend: Lend) -> Iterator[tuple[Floats, Ints, Floats]]:
         comm, local, edges = matrix.comm, matrix.local, self._edges.tolist()
         cuts = shares(matrix.size, comm.size)[0][1:-1]
         for done in range(0, int(np.diff(edges).max()), self._each):
@@ -185,11 +195,12 @@ class Places:
                 copy_columns(local, columns, rows, False)
             chunk, at = np.empty((matrix.size, len(joined[comm.rank]))), 0
             comm.exchange(theirs, np.split(chunk, cuts))
-            for columns in lists[comm.rank]:
-                piece, at = chunk[:, at : at + len(columns)], at + len(columns)
-                yield (block := np.ascontiguousarray(piece)), columns
-                if block is not piece:
-                    piece[...] = block
+            with lend(joined) as beside:
+                for columns in lists[comm.rank]:
+                    cut = slice(at, at := at + len(columns))
+                    yield (block := np.ascontiguousarray(piece := chunk[:, cut])), columns, beside[:, cut]
+                    if block is not piece:
+                        piece[...] = block
             comm.exchange(np.split(chunk, cuts), theirs)
             for columns, rows in zip(joined, theirs, strict=True):
                 copy_columns(local, columns, rows, True)

@@ -1,11 +1,14 @@
 """Vectors as long as a member, such as the mean and the spread, of which each rank holds only its slab."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import cached_property
 
 import numpy as np
 
 from pda.numerics.arrays import Bools, Floats, Ints
 from pda.numerics.compiled import njit
+from pda.parallel import pieces
 from pda.parallel.blocks import blocks_of
 from pda.parallel.communicator import ALONE
 from pda.parallel.groups import Ranks
@@ -27,13 +30,20 @@ class Slabs:
         self.edges, self.are_spread = blocks.edges, comm.size > 1
         self.columns = blocks.slab(comm.rank) if comm.size > 1 else slice(0, layout.size)
         self._active = layout.active[self.columns]
-        step, spans = blocks.step, layout.slices.values()
+
+    @cached_property
+    def _runs(self) -> tuple[Ints, Ints, Ints]:
+        """Sums go by runs within one block and one field: this rank's edges, each rank's count, each field's first."""
+        step, spans, comm = self._blocks.step, self.layout.slices.values(), self._comm
         runs = [[span.start, *range((span.start // step + 1) * step, span.stop, step)] for span in spans]
-        self._first_runs = np.cumsum([0, *map(len, runs[:-1])])
         starts = np.concatenate(runs)
-        owners = np.minimum(np.searchsorted(blocks.edges, starts, "right") - 1, comm.size - 1)
-        self._counts = np.bincount(owners, minlength=comm.size)
-        self._edges = np.append(starts[owners == comm.rank], self.columns.stop) - self.columns.start
+        owners = np.minimum(np.searchsorted(self.edges, starts, "right") - 1, comm.size - 1)
+        edges = np.append(starts[owners == comm.rank], self.columns.stop) - self.columns.start
+        return edges, np.bincount(owners, minlength=comm.size), np.cumsum([0, *map(len, runs[:-1])])
+
+    def of_block(self, columns: slice) -> slice:
+        """Where the columns of one of this rank's blocks lie in its slab."""
+        return slice(columns.start - self.columns.start, columns.stop - self.columns.start)
 
     def held(self, length: int) -> int:
         """How many values this rank holds of a vector of this length."""
@@ -51,11 +61,12 @@ class Slabs:
         return self._sums([*zip(vectors, vectors, strict=True), *differences], len(vectors))
 
     def _sums(self, pairs: Sequence[tuple[Floats, Floats]], multiplied: int) -> Floats:
-        sums = np.empty((len(self._edges) - 1, len(pairs)))
+        edges, counts, firsts = self._runs
+        sums = np.empty((len(edges) - 1, len(pairs)))
         for number, (left, right) in enumerate(pairs):
-            _add_products(left, right, number >= multiplied, self._active, self._edges, sums, number)
+            _add_products(left, right, number >= multiplied, self._active, edges, sums, number)
         if self._blocks.count > 1:
-            sums = np.add.reduceat(self._comm.join(sums, self._counts), self._first_runs)
+            sums = np.add.reduceat(self._comm.join(sums, counts), firsts)
         return self._within.add(sums)
 
     def cell_counts(self) -> Floats:
@@ -87,12 +98,47 @@ class Slabs:
         comm.exchange(np.split(whole, edges[1:-1]), [mine if r == source else _NOTHING for r in range(comm.size)])
         return mine
 
+    def keep(self, memory: dict[str, Floats], name: str, slab: Floats, length: int) -> None:
+        """Remember a vector of this length. Checkpoints and learnt files get it whole."""
+        pieces.keep(memory, name, slab, np.minimum(self.edges, length) if self.are_spread else None)
+
+    def recall(self, memory: dict[str, Floats], name: str) -> Floats:
+        """This rank's slab of a vector in the memory, however that was held. It stays in slabs."""
+        return pieces.recut(self._across, memory, name, self.edges if self.are_spread else None)
+
+    @contextmanager
+    def lent(self, vectors: Sequence[Floats], wanted: Sequence[Ints]) -> Iterator[Floats]:
+        """Rank r borrows the columns ``wanted[r]`` of the vectors, as rows. What it changes goes back."""
+        comm, edges = self._across, self.edges
+        if comm.size == 1:
+            yield (rows := np.array([vector[wanted[0]] for vector in vectors]))
+            for vector, row in zip(vectors, rows, strict=True):
+                vector[wanted[0]] = row
+            return
+        first, last = edges[comm.rank : comm.rank + 2]
+        held = [columns[(first <= columns) & (columns < last)] - first for columns in wanted]
+        owners = edges.searchsorted(wanted[comm.rank], "right") - 1
+        order, arrived = np.argsort(owners, kind="stable"), np.empty((len(owners), len(vectors)))
+        theirs = [np.column_stack([vector[columns] for vector in vectors]) for columns in held]
+        comm.exchange(theirs, mine := np.split(arrived, owners[order].searchsorted(range(1, comm.size))))
+        rows = np.empty(arrived.shape[::-1])
+        rows[:, order] = arrived.T
+        yield rows
+        arrived[...] = rows.T[order]
+        comm.exchange(mine, theirs)
+        for number, vector in enumerate(vectors):
+            for columns, values in zip(held, theirs, strict=True):
+                vector[columns] = values[:, number]
+        if not self.are_spread:  # all ranks hold the one block, and the first has lent it
+            for vector, whole in zip(vectors, comm.broadcast(vectors), strict=True):
+                vector[...] = whole
+
 
 @njit(cache=True)
 def _add_products(
     left: Floats, right: Floats, of_difference: bool, active: Bools, edges: Ints, sums: Floats, column: int
 ) -> None:
-    """A run lies within one block and one field, so its sum is the same on any rank."""
+    """A run's sum is the same on any rank."""
     length = min(len(left), len(right))
     for run in range(len(edges) - 1):
         total = 0.0
