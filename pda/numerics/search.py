@@ -10,6 +10,7 @@ from pda.numerics.lanes import LANES, any_below, as_written, full, helper, if_be
 from pda.numerics.tiles import Sources, Tiles, squared_distances, squared_rise
 
 _LEAF = 8  # readings in the smallest box
+_KEYS = 2**18  # pairs of a tile and a reading that there is room for in one search
 
 Scaling: TypeAlias = Callable[[Floats], Floats]
 
@@ -91,13 +92,20 @@ class BoxTree:
 
     def near(self, tiles: Tiles, allowed: Any) -> tuple[Any, Ints]:
         """Each tile's readings of the ``allowed`` kinds, rising, end to end; and where each tile's begin."""
-        starts, room = np.zeros(len(tiles.points) + 1, dtype=np.int64), (np.empty(64, dtype=np.int64), space(_LEAF))
-        while True:
-            keys = np.empty(self._expected * len(tiles.points), dtype=np.int64)
-            _near(tiles, self._sources, self._order, self._boxes, allowed, *room, keys, starts)
-            if starts[-1] <= len(keys):
-                return np.sort(keys[: starts[-1]]).astype(np.int32), starts
-            self._expected = 2 * int(starts[-1]) // len(tiles.points)
+        room, total, done = (np.empty(64, dtype=np.int64), space(_LEAF)), len(tiles.points), 0
+        lists, starts = [np.empty(0, dtype=np.int32)], np.zeros(total + 1, dtype=np.int64)
+        while count := min(max(_KEYS // self._expected, 1), total - done):
+            run = Tiles(tiles.points[done : done + count], tiles.layers[done:], *tiles[2:])
+            keys, ends = np.empty(self._expected * count, dtype=np.int64), np.zeros(count + 1, dtype=np.int64)
+            _near(run, self._sources, self._order, self._boxes, allowed, *room, keys, ends)
+            if ends[-1] > len(keys):
+                self._expected = 2 * int(ends[-1]) // count
+                continue
+            keys[: ends[-1]].sort()
+            lists.append(keys[: ends[-1]].astype(np.int32))
+            starts[done : done + count + 1] = starts[done] + ends
+            done += count
+        return np.concatenate(lists), starts
 
 
 def _boxes(sources: Sources, order: Any) -> Floats:
