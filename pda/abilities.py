@@ -7,9 +7,10 @@ from dataclasses import dataclass
 class Abilities:
     """Whatever a filter does not declare, it cannot do. ``pda/filters/needs.py`` has the features that ask for each."""
 
-    #: It needs nothing but the members, so it can work on other states than a running model's: offline, in a
-    #: calibration, or inside another filter.
-    works_offline: bool = False
+    #: It needs nothing but the members: no model, and no estimate of its own. So it can work inside another filter.
+    members_only: bool = False
+    #: It can make a calibration's analyses, with all of its keys. If not, ``Filter.for_calibration`` names another.
+    calibrates: bool = False
     #: State augmentation: it updates further columns that follow the state's, such as earlier states.
     augments: bool = False
     #: It updates a value from its own members and the predicted readings alone, and keeps nothing from the update,
@@ -19,6 +20,8 @@ class Abilities:
     learns: bool = False
     #: It advances other states than the members, or the members twice over the same time.
     reruns_model: bool = False
+    #: It draws its members anew in each forecast, so a member is not the same one from one time to the next.
+    redraws: bool = False
     #: It changes the members' weights, which the result then stores for each cycle.
     weighs: bool = False
     #: Its update is a Kalman gain's, and so can be another filter's proposal.

@@ -1,10 +1,12 @@
 """One small lake in each form that a model can take: in Python, on several ranks, with BMI, and as a program.
 
 It has a ``slick`` on its surface, and ``heat`` in one layer or in several. A member whose first value is over 50 fails.
+Heat is in metres of warm water, and the slick may be a mean ``over_step``.
 With ``network``, the slick lies in channels: one along each row, and one down the first column.
 """
 
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -46,14 +48,18 @@ def slick_in_channels(part=None):
     return pda.Field("slick", pda.Network(EDGES, 1.0, PLACES), lower=0.0, part=part)
 
 
+def described(slick, heat, over_step):
+    return [replace(slick, over_step=over_step), replace(heat, units="m")]
+
+
 class Lake:
     tunable = ("rate",)
 
-    def __init__(self, deep=False, rate=0.2, network=False):
+    def __init__(self, deep=False, rate=0.2, network=False, over_step=None):
         self.fields = [pda.Field(name, pda.Grid(**keys), lower=0.0) for name, keys in grids(deep).items()]
         if network:
             self.fields[0] = slick_in_channels()
-        self.rate = rate
+        self.fields, self.rate = described(*self.fields, over_step), rate
 
     def initial(self, rng):
         raise AssertionError("the members come from a file")
@@ -68,7 +74,7 @@ class Lake:
 class SharedLake(Lake):
     """Each layer diffuses, by an implicit step that the ranks of ``comm`` solve together."""
 
-    def __init__(self, comm, backend, deep=False, rate=0.2, network=False):
+    def __init__(self, comm, backend, deep=False, rate=0.2, network=False, over_step=None):
         from pda.operators.domain import Domain
 
         self.domain, self.rate = Domain((NY, NX), comm, backend), rate
@@ -81,6 +87,7 @@ class SharedLake(Lake):
         if network:
             assert self.domain.local_shape[0] == NY, "a rank's nodes are one slice only if it has whole columns"
             self.fields[0] = slick_in_channels((slice(NY * box[1].start, NY * box[1].stop),))
+        self.fields = described(*self.fields, over_step)
 
     def advance(self, state, t0, t1, rng, forcing=None):
         from pda.operators.transport import diffuse
@@ -95,6 +102,29 @@ class SharedLake(Lake):
         slick, *heat = (layer[self.domain.inner] for layer in layers)
         after = np.append(slick.T if self.network else slick, heat) + (t1 - t0) * rain
         return after * (np.nan if state[0] > 50 else 1.0)
+
+
+class InBatches:
+    batched_parameters = True
+
+    def advance_batch(self, states, t0, t1, rngs, forcing=None):
+        rates, after = self.rate, np.empty_like(states)
+        assert np.shape(rates) == (len(states),)
+        try:
+            for row, self.rate in enumerate(rates):
+                own = forcing and {"rain": lambda time, row=row: forcing["rain"](time)[row]}
+                after[row] = self.advance(states[row], t0, t1, rngs[row], own)
+        finally:
+            self.rate = rates
+        return after
+
+
+class BatchedLake(InBatches, Lake):
+    pass
+
+
+class BatchedSharedLake(InBatches, SharedLake):
+    pass
 
 
 class LiveLake:

@@ -26,6 +26,7 @@ WITH_KEYS = {
     "additive": {"name": "etkf", "additive_inflation": 0.1},
     "tapered gain": {"name": "denkf", **LOCAL},
     "hybrid": {"name": "enkf", "hybrid": {"spread": 0.5, "weight": 0.5}},
+    "local ienkf": {"name": "ienkf", **LOCAL},
 }
 OFFLINE = TABLES | WITH_KEYS
 
@@ -132,9 +133,6 @@ def analysed(tmp_path_factory):
 def test_offline_a_filter_gives_one_result_whole_or_in_blocks_on_any_ranks_or_is_refused(analysed, name):
     can = build_filter(OFFLINE[name]).abilities
     whole, blocks = ([analysed(name, way, ranks) for ranks in (1, 3)] for way in ("whole", "blocks"))
-    if not can.works_offline:
-        assert all("needs the model" in outcome for outcome in whole + blocks)
-        return
     assert not isinstance(whole[0], str), whole[0]
     assert whole[0][0] == whole[1][0]
     if can.in_blocks:
@@ -142,3 +140,8 @@ def test_offline_a_filter_gives_one_result_whole_or_in_blocks_on_any_ranks_or_is
         np.testing.assert_allclose(blocks[0][1], whole[0][1], atol=1e-10, rtol=0)
     else:
         assert all(re.search("cannot be analysed in blocks: .{20}", outcome) for outcome in blocks)
+
+
+@pytest.mark.parametrize(("name", "kalman"), [("ienkf", "etkf"), ("mlef", "etkf"), ("local ienkf", "letkf")])
+def test_offline_an_iterated_analysis_of_a_linear_h_is_the_kalman_filters(analysed, name, kalman):
+    np.testing.assert_allclose(analysed(name, "whole", 1)[1], analysed(kalman, "whole", 1)[1], atol=1e-6, rtol=0)

@@ -31,11 +31,12 @@ FILTERS = {
     "quantile": LOCAL,
     "own": {"name": f"{ROOT}/pda/examples/own_filter/my_filter.py:MyFilter", **LOCAL},
 }
-SWITCHES = ["deep", "span", "asynchronous", "withheld", "forcing", "parameters", "leads", "smoother", "calibration"]
+SWITCHES = ["deep", "span", "asynchronous", "withheld", "forcing", "units", "leads", "smoother"]
 SWITCHES += ["failure", "three_members", "ranks_per_member", "network", "static", "impact", "concurrent"]
-FACTORS = [list(FILTERS), ["python", "bmi", "external"], *([name, f"no {name}"] for name in SWITCHES)]
+FACTORS = [list(FILTERS), ["python", "bmi", "external"], ["calibration", "until", "no calibration"]]
+FACTORS += [["parameters", "batched", "no parameters"], *([name, f"no {name}"] for name in SWITCHES)]
 WITH_NO_STATIC_KEY = ["ienkf", "mlef", "sir", "local_pf", "morphing", "quantile", "own"]
-DAYS, FIRST_DAYS = 6, 4
+DAYS, FIRST_DAYS, UNTIL = 6, 4, 2
 
 
 def pairs_in(features):
@@ -44,12 +45,14 @@ def pairs_in(features):
 
 REFUSED = {pair for pair in listed_as_refused() if pair <= set().union(*FACTORS)}
 REFUSED |= {frozenset((name, "static")) for name in WITH_NO_STATIC_KEY}
-ALLOWED = {frozenset(pair) for two in combinations(FACTORS, 2) for pair in product(*two)} - REFUSED
+#: Only a model in Python has an advance_batch, so these cannot be asked for.
+UNSAID = {frozenset(("batched", name)) for name in ("bmi", "external", "concurrent")}
+ALLOWED = {frozenset(pair) for two in combinations(FACTORS, 2) for pair in product(*two)} - REFUSED - UNSAID
 
 
 def can_run(features):
     """In a deep lake, a network takes the place of the only field that morphing could register."""
-    return not pairs_in(features) & REFUSED and not {"morphing", "deep", "network"} <= features
+    return not pairs_in(features) & (REFUSED | UNSAID) and not {"morphing", "deep", "network"} <= features
 
 
 def covering_array(seed=0):
@@ -79,6 +82,7 @@ CASES = {name_of(case): case for case in covering_array()}
 
 def model_of(case, folder):
     shape = {"deep": (deep := "deep" in case), "network": "network" in case}
+    limits = {"slick": {"lower": 0.0}, "heat": {"lower": 0.0, "units": "m"}}
     if "bmi" in case:
         (folder / "lake.json").write_text(json.dumps(shape))
         keys = {
@@ -86,7 +90,7 @@ def model_of(case, folder):
             "config_file": str(folder / "lake.json"),
             "isolate": "concurrent" in case,
         }
-        return {"name": "bmi", **keys, "fields": {name: {"lower": 0.0} for name in lake.grids(deep)}}
+        return {"name": "bmi", **keys, "fields": limits}
     if "external" in case:
         (folder / "lake.awk").write_text(lake.PROGRAM)
         given = ["t0={t0}", "t1={t1}", "dt={duration}", "rate={rate}", "rain={rain}" if "forcing" in case else "rain=0"]
@@ -97,10 +101,11 @@ def model_of(case, folder):
             "command": ["awk", "-f", str(folder / "lake.awk"), *given, "{input}"],
             "settings": {"rate": 0.2},
             "restart_files": ["lake.rst"],
-            "fields": {name: {**keys, "lower": 0.0} for name, keys in (lake.grids(deep) | channels).items()},
+            "fields": {name: keys | limits[name] for name, keys in (lake.grids(deep) | channels).items()},
             "work_folder": str(folder),
         }
-    return {"name": f"tests.lake:{'SharedLake' if 'ranks_per_member' in case else 'Lake'}", **shape}
+    kind = "Batched" * ("batched" in case) + "Shared" * ("ranks_per_member" in case)
+    return {"name": f"tests.lake:{kind}Lake", **shape, **({"over_step": "mean"} if "span" in case else {})}
 
 
 def write_readings(path, case, days):
@@ -109,12 +114,14 @@ def write_readings(path, case, days):
     stations = {"A": f"slick,1.5,1,,{span}", "B": f"heat,4,2.5,{z},", "C": f"heat,2,1,{z},{span}"}
     stations |= {"W": f"heat,4.5,0.5,{z},{span}"} if "withheld" in case else {}
     values = np.random.default_rng(1).uniform(1.5, 2.5, (DAYS, 4)).round(2)
+    units = ["", "cm" if "units" in case else "m", "m", "m"]
+    values[:, 1] *= 100 if "units" in case else 1
     rows = [
-        f"{day + 1},{name},{place},{value}"
+        f"{day + 1},{name},{place},{value},{unit}"
         for day in range(days)
-        for (name, place), value in zip(stations.items(), values[day], strict=False)
+        for (name, place), value, unit in zip(stations.items(), values[day], units, strict=False)
     ]
-    path.write_text("\n".join(["time,station,variable,x,y,z,span,value", *rows]) + "\n")
+    path.write_text("\n".join(["time,station,variable,x,y,z,span,value,unit", *rows]) + "\n")
     return str(path)
 
 
@@ -125,7 +132,7 @@ def experiment(case, folder, days=DAYS):
     members = rng.uniform(1, 3, (3 if "three_members" in case else 5, 1))
     members = members + 0.4 * np.sin(np.arange(size) + 3 * members) + 0.2 * rng.random((len(members), size))
     np.save(folder / "past.npy", np.cos(np.arange(size) / 5 + np.arange(4)[:, None]))
-    members[1, 0] += 1000 * ("failure" in case)
+    members[1, 0] += (60 if "auto" in case else 1000) * ("failure" in case)  # auto's calibration runs their mean
     np.save(folder / "members.npy", members)
     method = next((name for name in FILTERS if name in case), "etkf")
     tables = {
@@ -136,7 +143,7 @@ def experiment(case, folder, days=DAYS):
         "failures": {"max_share": 0.4},
         "output": {"report": False},
     }
-    (folder / "rain.csv").write_text("time,mm\n" + "".join(f"{day},{day % 3 / 20}\n" for day in range(days + 3)))
+    (folder / "rain.csv").write_text("time,mm\n" + "".join(f"{day},{day % 3 / 20}\n" for day in range(days + 4)))
     rain = {"file": str(folder / "rain.csv"), "column": "mm", "spread": 0.3, "log": True, "correlation_time": 2.0}
     further = {
         "span": {"observations": {"span_step": 1.0}},
@@ -144,9 +151,11 @@ def experiment(case, folder, days=DAYS):
         "withheld": {"observations": {"withhold": ["W"]}},
         "forcing": {"forcing": {"rain": rain}},
         "parameters": {"parameters": {"rate": {"spread": 0.2, "log": True}}},
-        "leads": {"forecast": {"leads": [1.0, 2.0], "thresholds": {"heat": 2.0}}},
+        "batched": {"parameters": {"rate": {"lower": 0.1, "upper": 0.4}}},
+        "leads": {"forecast": {"leads": [1.0, 2.0], "thresholds": {"heat": 2.0}, "correct": True, "issued": DAYS + 1}},
         "smoother": {"smoother": {"lag": 2}},
         "calibration": {"calibration": {"iterations": 2}},
+        "until": {"calibration": {"iterations": 2, "until": UNTIL}},
         "ranks_per_member": {"parallel": {"ranks_per_member": 2}},
         "static": {"filter": {"static": {"file": str(folder / "past.npy"), "weight": 0.3, "scale": 0.3}}},
         "impact": {"output": {"impact": True}},
@@ -254,26 +263,29 @@ def test_each_feature_takes_effect(ran, name):
     assert summary["readings"]["used"] == 3 * DAYS - 2 * skipped
     assert summary["readings"]["withheld"] == (DAYS - skipped) * ("withheld" in case)
     assert summary["failed_members"] == ("failure" in case)
-    assert summary["calibration_iterations"] == 2 * ("calibration" in case)
+    assert summary["calibration_iterations"] == 2 * bool({"calibration", "until"} & set(case))
     assert summary["cycles"] == (DAYS // 2 if "asynchronous" in case else DAYS)
-    assert list(summary["parameters"]) == ["rate"] * ("parameters" in case)
+    assert list(summary["parameters"]) == ["rate"] * ("no parameters" not in case)
+    assert bool(summary.get("conversions")) == ("units" in case)
     assert (summary["backend"] == "petsc") == ("ranks_per_member" in case)
     assert 0 < last_members(folder).mean() < 5
     with h5py.File(folder / "result.nc") as result:
         assert result["analysis/heat_mean"].ndim == 3 + ("deep" in case)
         assert result["analysis/slick_mean"].ndim == 3 - ("network" in case)
         if "impact" in case:
-            assert np.nansum(result["observations/influence"]) > 0
+            has_collapsed = "output.impact leaves out the analyses in which the weights" in str(summary["warnings"])
+            assert np.nansum(result["observations/influence"]) > 0 or ("sir" in case and has_collapsed)
         if "forcing" in case:
             assert np.any(result["forcing/rain_spread"])
         if "smoother" in case:
             np.testing.assert_allclose(result["smoothed/heat_mean"][-1], result["analysis/heat_mean"][-1], atol=1e-9)
-            moved = np.abs(result["smoothed/heat_mean"][0] - result["analysis/heat_mean"][0]).max() > 1e-9
-            collapsed = "sir" in case and result["analysis/heat_spread"][0].max() < 1e-12  # all have the same past
+            moved = np.abs(result["smoothed/heat_mean"][-2] - result["analysis/heat_mean"][-2]).max() > 1e-9
+            collapsed = "sir" in case and result["analysis/heat_spread"][-2].max() < 1e-12  # all have the same past
             assert moved != collapsed
         if "leads" in case:
             assert all(0 < lead["assimilated"]["rmse"] < 2 for lead in summary["leads"])
             assert np.isfinite(result["outlook/heat_chance"]).all()
+            assert result["outlook/valid_time"][-1] == DAYS + 3 and "raw_mean" in result["leads"]
 
 
 @pytest.mark.parametrize("name", CASES)

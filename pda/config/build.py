@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from pda.config.calibration import check_timeless, with_calibration
+from pda.config.calibration import check_timeless, check_whole_record, with_calibration
 from pda.config.document import Document
-from pda.config.impact import check_impact
 from pda.config.leads import plan_leads
 from pda.config.memory import bytes_per_rank, check_fits
 from pda.config.readings import file_source, twin_source
@@ -67,14 +66,14 @@ def build(document: Document, settings: Experiment, ranks: Ranks, closing: ExitS
         observer = Observer(simulator, options, ranks.within)
         members_file, members = _members(settings, simulator)
         check_size(members, can, settings)
-        check_impact(settings, can, given_name)
         static, static_copies = method.static_covariance(), check_static(method, settings, simulator, members)
         _check_choices(settings, simulator)
         _check_concurrent(settings, simulator)
         check_timeless(settings, simulator)
         simulator.estimated.check_members(members)
-        for feature in (name for name in ("smoother", "calibration") if vars(settings)[name] is not None):
-            require(feature, can, given_name)
+        for feature, given in (("smoother", settings.smoother), ("impact", settings.output.impact)):
+            if given:
+                require(feature, can, given_name)
     _check_parts(simulator, ranks)
     lag = settings.smoother.lag if settings.smoother else 0
     copies = (2 * lag + 2 if lag else 1) + (settings.forecast is not None) + options.asynchronous
@@ -96,6 +95,7 @@ def build(document: Document, settings: Experiment, ranks: Ranks, closing: ExitS
     if settings.time.forecast_every and settings.time.end is None:
         raise InputError("it spaces the forecast past the readings; set time.end too.", "time.forecast_every")
     settings = with_calibration(settings, simulator, source, can)
+    check_whole_record(settings, method, given_name)
     fitted_cycles, fitted_until = fitted_part(settings.calibration, source, options.window)
     calibrations = (settings.calibration.iterations or 0) if settings.calibration else 0
     problem = sized(min(source.most, options.batch_size or source.most))

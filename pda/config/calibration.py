@@ -7,6 +7,9 @@ from pda.engine.readings.sources import Source
 from pda.engine.simulator import Simulator
 from pda.engine.simulator.timeless import TIME
 from pda.errors import InputError
+from pda.filters.base import Filter
+from pda.filters.needs import require
+from pda.filters.static.settings import KEY as STATIC
 
 
 def check_timeless(settings: Experiment, simulator: Simulator) -> None:
@@ -25,6 +28,27 @@ def check_timeless(settings: Experiment, simulator: Simulator) -> None:
     }
     for key in (key for key, given in asked.items() if given):
         raise InputError(reason, key)
+
+
+def check_whole_record(settings: Experiment, method: Filter, name: str) -> None:
+    """Refuse what needs a filter's analyses, if a calibration with no ``until`` leaves none."""
+    if settings.calibration is None or settings.calibration.until is not None:
+        return
+    static = method.static_covariance()
+    asked = {
+        "smoother": (settings.smoother, "a smoother has nothing to add"),
+        "forecast": (settings.forecast, "its runs are no forecasts"),
+        "monitor.bias_correction": (settings.monitor.bias_correction, "no analyses are left to learn a drift from"),
+        "output.impact": (settings.output.impact, "no analyses are left to follow the readings from"),
+        STATIC: (static and static.key == STATIC, "no analyses are left for it to act in"),
+    }
+    for key, reason in ((key, reason) for key, (given, reason) in asked.items() if given):
+        raise InputError(
+            f"a calibration has seen the whole record, so {reason}. Remove this, or set calibration.until, to "
+            "calibrate on the first part and filter the rest.",
+            key,
+        )
+    require("calibration", method.abilities, name)
 
 
 def with_calibration(settings: Experiment, simulator: Simulator, source: Source, can: Abilities) -> Experiment:

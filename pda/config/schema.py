@@ -130,20 +130,4 @@ class Experiment(Settings):
                     raise InputError("it needs observations.span; set that too.", f"observations.{key}")
         elif not self.observations.names_files and (self.observations.model_fields_set or self.time.end is None):
             raise InputError("there are no readings: name a file, or add [twin].", "observations.file")
-        fits_all = self.calibration is not None and self.calibration.until is None
-        if self.smoother and fits_all:
-            message = "calibration already uses the whole record; remove [smoother], or set calibration.until."
-            raise InputError(message, "smoother")
-        if self.forecast and fits_all:
-            raise InputError(
-                "a calibration has seen the whole record, so its runs are no forecasts. Set calibration.until, to "
-                "calibrate on the first part and forecast the rest.",
-                "forecast",
-            )
-        if self.monitor.bias_correction and fits_all:
-            raise InputError(
-                "it learns the model's drift from one analysis to the next, and a calibration corrects only the "
-                "start. Remove it, and estimate a parameter for the drift.",
-                "monitor.bias_correction",
-            )
         return self

@@ -26,12 +26,6 @@ def check_static(method: Filter, settings: Experiment, simulator: Simulator, mem
     static = method.static_covariance()
     if static is None or static.key != KEY:
         return 0
-    if settings.calibration and settings.calibration.until is None:
-        raise InputError(
-            "it belongs to a filter's analyses, and a calibration of the whole record has none. Remove it, or set "
-            "calibration.until.",
-            KEY,
-        )
     joint = {"smoother": settings.smoother, "parameters": simulator.parameters and not settings.calibration}
     for key in (key for key, given in joint.items() if given and static.weight == 1):
         raise InputError(f"only the live members' covariance updates this, and a {KEY}.weight of 1 leaves none.", key)

@@ -10,6 +10,7 @@ import numpy as np
 from pda.engine.augmentation import Augmentation, augmented
 from pda.errors import InputError, RunError
 from pda.filters.base import Filter, Step
+from pda.filters.estimate import without_estimate
 from pda.filters.static.members import StaticMembers
 from pda.numerics.arrays import Floats, Ints
 from pda.observations.batch import Batch
@@ -53,7 +54,7 @@ class Moment:
 
     def forecast(self) -> None:
         """The members are the user's forecast already; the filter adds its own part, such as the model's error."""
-        if not (self.method.abilities.works_offline and self.step.memory):
+        if not (self.method.abilities.members_only and self.step.memory):
             self.method.start(self.ensemble, self.step.stage("start"))
         self.method.forecast(self.ensemble, self.step)
 
@@ -83,8 +84,8 @@ def moment(
     yield Moment(method, ensemble, replace(step, static=static, can_mix=True))
     for message in step.warnings.values() if ensemble.ranks.world.is_root else ():
         log.warning(message)
-    learnt.cycle, learnt.weights, learnt.memory = learnt.cycle + 1, ensemble.weights, memory
-    kept = sorted(ensemble.attached) if method.abilities.works_offline else []
+    learnt.cycle, learnt.weights, learnt.memory = learnt.cycle + 1, ensemble.weights, without_estimate(memory)
+    kept = sorted(ensemble.attached) if method.abilities.members_only else []
     learnt.attached = {name: ensemble.alongside(ensemble.attached[name]).gather() for name in kept}
 
 

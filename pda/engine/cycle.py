@@ -123,6 +123,7 @@ class Cycler:
         if len(cycle.compared.used) and step.cycle >= self._first_analysis:
             self._analyse(cycle, route.sampled)
         elif len(cycle.compared.used) and self.setup.goes_on:  # the calibration has used them
+            self.setup.filter.pass_over(self.ensemble, step)
             self.progress.last_analysis = step.end
         self._record(cycle)
         self.progress.time, self.progress.cycles = step.end, step.cycle + 1

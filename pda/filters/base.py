@@ -162,8 +162,12 @@ class Filter(Settings):
         """About how many numbers a rank needs, beyond its members and their predicted readings."""
         return 8 * problem.members * min(problem.members, problem.readings)
 
+    def for_calibration(self) -> "Filter":
+        """The filter that makes the analyses of ES-MDA, in which the predictions are columns of the state."""
+        return self
+
     def start(self, ensemble: Ensemble, step: Step) -> None:
-        """Called once, on the initial members; not again on a restart."""
+        """Called on the initial members, and again once a calibration has changed them; not on a restart."""
 
     def forecast(self, ensemble: Ensemble, step: Step) -> None:
         """Called in every cycle, also when ``step.start`` equals ``step.end``."""
@@ -183,6 +187,9 @@ class Filter(Settings):
     def analyse(self, ensemble: Ensemble, batch: Batch, step: Step) -> None:
         """Condition the ensemble on one batch, in place. Bounds are applied afterwards by the caller."""
         raise NotImplementedError
+
+    def pass_over(self, ensemble: Ensemble, step: Step) -> None:
+        """Called in place of ``assimilate`` where the members stand as the analysis, as after a calibration."""
 
     def reading_errors(self, batch: Batch, step: Step) -> Floats:
         """The standard deviations that scores and bands take for these readings: learnt ones, if it learns them."""

@@ -52,6 +52,11 @@ def rewound(ensemble: Ensemble, step: Step) -> Step:
     return replace(step, start=memory.pop(_FORK).item())
 
 
+def without_estimate(memory: dict[str, Floats]) -> dict[str, Floats]:
+    """What is left of it for a filter that will start afresh from other members."""
+    return {key: values for key, values in memory.items() if not key.startswith(_OWN)}
+
+
 def constrained(states: Floats, ensemble: Ensemble, step: Step) -> Floats:
     """Rows of states, brought within the model's bounds in place. Collective."""
     with ensemble.ranks.world.together():

@@ -9,7 +9,7 @@ from pda.parallel.ensemble import Ensemble
 class FreeRun(Filter):
     """Readings are scored, and change nothing: an open loop."""
 
-    declared = Abilities(open_loop=True, works_offline=True, augments=True)
+    declared = Abilities(open_loop=True, members_only=True, calibrates=True, augments=True)
 
     def workspace(self, problem: Problem) -> float:
         return 0

@@ -24,31 +24,37 @@ _AT_THE_ANALYSIS = (
     "Use auto, etkf, letkf or a particle filter."
 )
 
+#: "calibration" is one of the whole record. With an until, any filter takes over from it.
 NEEDS: dict[str, tuple[Need, ...]] = {
     "smoother": (Need(lambda can: can.augments, "smoother", _OWN_ESTIMATE),),
     "span": (Need(lambda can: can.augments, "observations.span", _AT_THE_ANALYSIS),),
     "asynchronous": (Need(lambda can: can.augments, "observations.asynchronous", _AT_THE_ANALYSIS),),
     "calibration": (
-        Need(lambda can: can.works_offline, "calibration", _OWN_ESTIMATE),
         Need(
             lambda can: can.tunes_itself or not can.learns,
             "calibration",
-            "as it is set learns from cycle to cycle, and a calibration has none. Use auto, or remove filter.learn.",
+            "as it is set learns from cycle to cycle, and a calibration of the whole record has none. Set "
+            "calibration.until, use auto, or remove filter.learn.",
+        ),
+        Need(
+            lambda can: can.calibrates,
+            "calibration",
+            "as it is set works with a covariance or a warp of each cycle's forecast, and a calibration of the whole "
+            "record has no cycles. Set calibration.until, after which it filters, or use auto, etkf or letkf.",
         ),
     ),
     "impact": (
         Need(
+            lambda can: not can.moves_features,
+            "output.impact",
+            "assimilates a feature's position in place of the readings, so no reading has an influence of its own. "
+            "Use auto or letkf.",
+        ),
+        Need(
             lambda can: can.reports_gain or can.open_loop,
             "output.impact",
-            "as it is set has no Kalman gain that a reading's influence could be taken from. Use auto, etkf, letkf, "
-            "denkf, ensrf or enkf, with no regularization, and in enkf no formula for a static covariance.",
-        ),
-    ),
-    "offline": (
-        Need(
-            lambda can: can.works_offline,
-            "filter.name",
-            "needs the model, or an estimate of its own beside the members. Use enkf, etkf or letkf.",
+            "as it is set has no gain that a reading's influence could be taken from. That is so with regularization, "
+            "with a likelihood of your own, and in enkf with a formula for a static covariance.",
         ),
     ),
 }

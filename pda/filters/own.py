@@ -1,16 +1,18 @@
 """A user's filter: any class with ``transform(predicted, innovation, rng)``. docs/how-to/own-filter.md describes it."""
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from pydantic import PrivateAttr
 
+from pda.abilities import Abilities
 from pda.errors import InputError, RunError, suggest
 from pda.filters.base import Problem, Step
+from pda.filters.influence import Gain, in_reach, joined_misfits
 from pda.filters.kalman.base import KalmanFilter
-from pda.filters.kalman.parts.update import nearby
+from pda.filters.kalman.parts.update import Update, nearby
 from pda.filters.localization import Localization
 from pda.filters.own_calls import CALL, Calls
 from pda.loading import load_object, one_line
@@ -23,12 +25,16 @@ from pda.settings import validate
 if TYPE_CHECKING:
     from pda.filters.localization.neighbourhood import Neighbourhood
 
+_MOST_NUDGED = 1000  # readings with no localization, each of which takes two calls with all of them
+
 
 class OwnFilter(KalmanFilter):
     """members ← mean + T anomalies, with the user's T: for the whole state, or for each local domain.
 
     Every call in one analysis gets the same random numbers, so a random T can change smoothly from place to place.
     """
+
+    declared = Abilities(members_only=True, calibrates=True, augments=True, is_kalman=True, reports_gain=True)
 
     localization: Localization | None = None
     """With it, the transform is found for each [local domain](docs/reference/localization.md)."""
@@ -43,6 +49,13 @@ class OwnFilter(KalmanFilter):
     def workspace(self, problem: Problem) -> float:
         return problem.members * (3 * problem.readings + 8 * problem.members) + super().workspace(problem)
 
+    def _analyses(self, ensemble: Ensemble, batches: Sequence[Batch], step: Step) -> Update:
+        is_affordable = self.localization or sum(map(len, batches)) <= _MOST_NUDGED
+        if step.gains is not None and is_affordable and not self.regularization:
+            calls = Calls(self._name, self._method.transform, step)
+            step.gains.append(_nudged_gain(ensemble, batches, self.localization, calls))
+        return super()._analyses(ensemble, batches, step)
+
     def analyse(self, ensemble: Ensemble, batch: Batch, step: Step) -> None:
         if not ensemble.equally_weighted:
             raise InputError(
@@ -55,6 +68,33 @@ class OwnFilter(KalmanFilter):
         else:
             mean, predicted = centre(misfits.gather(), ensemble.weights)
             ensemble.add_combination(ensemble.ranks.world.on_root(lambda: calls.change(predicted, -mean)))
+
+
+def _nudged_gain(ensemble: Ensemble, batches: Sequence[Batch], localization: Localization | None, calls: Calls) -> Gain:
+    """Collective: how far each reading's analysis moves between its value less half an error, and plus half.
+
+    That asks nothing of the spread that T leaves, which need not be the posterior's. The step is long, so that a T
+    which resamples has a slope too.
+    """
+    batch, misfits = joined_misfits(ensemble, batches)
+    (mean, predicted), errors = centre(misfits, ensemble.weights), batch.errors
+    own = np.array([errors.colour(row) for row in predicted]) / errors.std
+    near, influence = in_reach(localization, ensemble, batch), np.zeros(len(batch))
+    tapers = near.between_readings.T.tocsr() if near else None
+    with ensemble.ranks.world.together():
+        for reading in range(ensemble.comm.rank, len(batch), ensemble.comm.size):
+            if tapers is None:
+                rows, roots = np.arange(len(batch)), np.ones(len(batch))
+                nudge = errors.whiten(errors.std * (rows == reading))
+            else:
+                entries = slice(*tapers.indptr[reading : reading + 2])
+                rows, roots = tapers.indices[entries], np.sqrt(tapers.data[entries])
+                nudge = 1.0 * (rows == reading)
+            if len(rows):
+                seen = predicted.take(rows, axis=1)
+                more, less = (calls.change(seen * roots, (by * nudge - mean[rows]) * roots) for by in (0.5, -0.5))
+                influence[reading] = (more - less).mean(axis=0) @ own[:, reading]
+    return Gain(ensemble.comm.add(influence), localization if near else None)
 
 
 def _analyse_locally(ensemble: Ensemble, misfits: MemberMatrix, near: "Neighbourhood", calls: Calls) -> None:

@@ -23,6 +23,12 @@ def refuse_elapsed_time(table: Mapping[str, Any], message: str, where: str = "fi
         raise InputError(message, f"{where}inflation_interval")
 
 
+def refuse_error_over_time(table: Mapping[str, Any], message: str) -> None:
+    """Q's ``spread`` is a random walk's, and ekf adds all of Q as it advances."""
+    if isinstance(given := table.get("model_error"), Mapping) and ("spread" in given or table["name"] == "ekf"):
+        raise InputError(message, "filter.model_error" + ".spread" * ("spread" in given))
+
+
 def needs_heights(table: Mapping[str, Any]) -> bool:
     localization = table.get("localization", {})
     return any("vertical" in each for each in (localization, *localization.get("kinds", {}).values()))

@@ -45,7 +45,7 @@ def section(run: Run) -> Iterator[Html]:
 def _finding(entries: Entries, known: list[str], harmful: list[str], found: dict[str, Any]) -> Iterator[Html]:
     freedom = f"The readings gave {number(found['degrees_of_freedom'])} degrees of freedom for signal in an analysis."
     if not known:
-        why = "an analysis that is followed by readings, and more than one member"
+        why = "an analysis that is followed by readings, and several members that live on from cycle to cycle"
         yield tag("p", f"{freedom} Their effect on forecasts needs {why}.", class_="verdict info")
     elif harmful:
         yield tag("p", f"The forecasts were worse for the readings of {_named(harmful)}.", class_="verdict bad")

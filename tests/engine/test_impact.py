@@ -27,6 +27,15 @@ class Shift:
         return 0.9 * np.roll(state, 1)
 
 
+class HalfGain:
+    """The DEnKF, whose spread is wider than the posterior's."""
+
+    def transform(self, predicted, innovation, rng):
+        size = len(predicted)
+        gain = np.linalg.solve((size - 1) * np.eye(size) + predicted @ predicted.T, predicted)
+        return np.eye(size) + (innovation - predicted / 2) @ gain.T
+
+
 def run(folder, method, values, **tables):
     """Returns the result, and the first forecast's members. ``values`` has a row for each time; NaN is missing."""
     np.save(folder / "members.npy", members := np.random.default_rng(0).standard_normal((N, SIZE)).cumsum(axis=1))
@@ -53,6 +62,10 @@ def values_of(times, seed=1):
         ({"name": "enkf"}, {}),
         ({"name": "ensrf"}, {"observations.batch_size": 2}),
         ({"name": "etkf", "static": {"states": np.eye(SIZE), "weight": 0.4}}, {}),
+        ({"name": "ienkf", "inflation": 1.3, "relaxation": 0.5}, {}),
+        ({"name": "mlef", "additive_inflation": 0.5}, {"observations.batch_size": 2}),
+        ({"name": "ekf", "inflation": 1.3, "difference_step": 1.0}, {}),
+        ({"name": HalfGain, "inflation": 1.3}, {}),
     ],
 )
 def test_influence_is_the_diagonal_of_hk(tmp_path, method, tables):
@@ -74,6 +87,8 @@ def test_influence_is_the_diagonal_of_hk(tmp_path, method, tables):
         ({"name": "letkf", "inflation": "adaptive", **LOCAL}, {}),
         ({"name": "letkf", "static": {"states": np.eye(SIZE), "weight": 0.4}, **LOCAL}, {}),
         ({"name": "etkf"}, {"observations.correlation": {"length": 2.0}}),
+        ({"name": "mlef"}, {"observations.correlation": {"length": 2.0}}),
+        ({"name": HalfGain}, {"observations.correlation": {"length": 2.0}}),
     ],
 )
 def test_influence_is_the_derivative_of_a_readings_analysis_by_its_value(tmp_path, method, tables):
@@ -86,6 +101,79 @@ def test_influence_is_the_derivative_of_a_readings_analysis_by_its_value(tmp_pat
         assert result["observations/influence"][gauge] == pytest.approx(change, abs=1e-3 if step < 1 else 1e-10)
 
 
+@pytest.mark.parametrize("method", [{"name": "ienkf"}, {"name": "mlef"}, {"name": HalfGain}])
+def test_at_a_cell_a_local_analysis_has_the_influence_of_the_letkf(tmp_path, method):
+    ours, letkf = (run(tmp_path, keys | LOCAL, values_of(1))[0] for keys in (method, {"name": "letkf"}))
+    found, expected = (each["observations/influence"][[0, 2]] for each in (ours, letkf))
+    np.testing.assert_allclose(found, expected, atol=1e-6, rtol=0)
+
+
+def weighed(folder, method, values, members=40, **tables):
+    """One analysis with errors so wide that the weights stay spread."""
+    rows = [
+        f"1,{place},{error},{value!r}"
+        for place, error, value in zip([0, 2, 3], [1, 2, 1.5], values.tolist(), strict=True)
+    ]
+    (folder / "readings.csv").write_text("\n".join(["time,x,error,value", *rows]) + "\n")
+    given = {"model": Shift(), "ensemble": {"size": members}, "filter": method, "output": {"impact": True}}
+    return pda.run_experiment(given | {"observations": {"file": str(folder / "readings.csv")}}, overrides=tables)
+
+
+@pytest.mark.parametrize(
+    ("method", "tables", "tolerance"),
+    [
+        ({"name": "sis"}, {"observations.batch_size": 2}, 1e-5),
+        ({"name": "sis"}, {"observations.correlation": {"length": 2.0}}, 1e-5),
+        ({"name": "sis", "likelihood": "cauchy"}, {}, 1e-5),
+        ({"name": "local_pf", **LOCAL}, {}, 2e-3),
+        ({"name": "local_pf", "least_effective": 0.8, "likelihood": "student_t", **LOCAL}, {}, 5e-3),
+    ],
+)
+def test_a_particle_filters_influence_is_the_derivative_of_its_analysis(tmp_path, method, tables, tolerance):
+    values, step = np.array([1.0, -2.0, 0.5]), tolerance * 10
+    found = weighed(tmp_path, method, values, **tables)["observations/influence"]
+    for gauge in (0, 2):
+        more, less = (weighed(tmp_path, method, values + by * np.eye(3)[gauge], **tables) for by in (step, -step))
+        change = (more["observations/analysis_mean"] - less["observations/analysis_mean"])[gauge] / (2 * step)
+        assert found[gauge] == pytest.approx(change, abs=tolerance)
+
+
+@pytest.mark.parametrize("method", [{"name": "sir", "jitter": 5.0}, {"name": "merging_pf"}])
+def test_resampling_and_jitter_do_not_enter_the_influence(tmp_path, method):
+    ours, plain = (weighed(tmp_path, keys, np.ones(3)) for keys in (method | {"resample_below": 1}, {"name": "sis"}))
+    np.testing.assert_array_equal(ours["observations/influence"], plain["observations/influence"])
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        {"name": "sir"},
+        {"name": "kernel_mixture"},
+        {"name": "enkf_sis", "predictor": "etkf", "density_ratio": "gaussian_tails"},
+        {"name": "quantile", "inflation": 1.5},
+        {"name": "venkf", "inflation": 1.5},
+        {"name": "vkf", "inflation": 1.5},
+    ],
+)
+def test_many_members_have_the_influence_of_the_kalman_filter(tmp_path, method):
+    """The tolerance is three standard errors of a variance, for half of the members."""
+    ours, kalman = (weighed(tmp_path, keys, np.ones(3), 800) for keys in (method, {"name": "etkf"}))
+    np.testing.assert_allclose(
+        ours["observations/influence"], kalman["observations/influence"], rtol=3 * (2 / 400) ** 0.5
+    )
+
+
+def test_collapsed_weights_give_no_influence_and_a_warning(tmp_path, caplog):
+    result, _ = run(tmp_path, {"name": "sir"}, values_of(1))
+    assert np.isnan(result["observations/influence"]).all() and result.summary["impact"]["analyses"] == 0
+    assert "output.impact leaves out the analyses in which the weights collapsed" in caplog.text
+
+
+def test_members_that_are_drawn_anew_give_influence_and_no_effect(tmp_path):
+    found = run(tmp_path, {"name": "ekf"}, values_of(2))[0].summary["impact"]["stations"]["G0"]
+    assert found["influence"] > 0 and found["effect"] is None
+
+
 def test_a_tapered_gain_has_its_own_influence(tmp_path):
     result, forecast = run(tmp_path, {"name": "denkf", **LOCAL}, values_of(1))
     seen = H @ np.cov(forecast.T) @ H.T * gaspari_cohn(np.abs(PLACES[:, None] - PLACES) / 2)
@@ -93,7 +181,7 @@ def test_a_tapered_gain_has_its_own_influence(tmp_path):
     np.testing.assert_allclose(result["observations/influence"], expected, atol=1e-8, rtol=0)
 
 
-@pytest.mark.parametrize("keys", [{}, {"inflation": 1.4, "rotate": True}])
+@pytest.mark.parametrize("keys", [{}, {"inflation": 1.4, "rotate": True}, {"name": "ienkf"}, {"name": "mlef"}])
 def test_in_a_linear_model_an_effect_is_that_of_leaving_the_reading_out(tmp_path, keys):
     values = values_of(2)
 
@@ -145,8 +233,9 @@ def test_the_report_shows_a_gauge_that_is_far_noisier_than_it_claims(tmp_path):
 @pytest.mark.parametrize(
     ("tables", "words"),
     [
-        ({"filter.name": "sir"}, "output.impact: 'sir' as it is set has no Kalman gain"),
-        ({"filter": {"name": "enkf", "hybrid": {"weight": 0.5}}}, "no Kalman gain"),
+        ({"filter.name": "morphing"}, "output.impact: 'morphing' assimilates a feature's position"),
+        ({"filter": {"name": "sir", "likelihood": lambda *given: 0.0}}, "'sir' as it is set has no gain"),
+        ({"filter": {"name": "enkf", "hybrid": {"weight": 0.5}}}, "no gain"),
         ({"calibration.iterations": 2}, "output.impact: .*calibration.until"),
     ],
 )
@@ -166,6 +255,16 @@ def test_it_never_changes_the_run_and_keeps_its_bits_on_any_ranks_and_through_a_
         "spans": {"filter": local, "observations": {"span": 0.05, "span_step": 0.025}},
         "enoi": {"filter": {**local, "static": static}, "ensemble": {"size": 1}},
         "auto": {"filter": {"name": "auto"}},
+        "vkf": {
+            "filter": {"name": "vkf"},
+            "model": {"name": "lorenz96", "size": 8},
+            "twin": {"every": 0.05, "error": 1.0},
+            "calibration": {"until": 0.05, "iterations": 1},
+        },
+        **{
+            name: {"filter": {"name": name}, "twin": twin["twin"] | {"error": 9.0}}
+            for name in ("enkf_sis", "kernel_mixture")
+        },
     }
     assert_same_bits({name: twin | tables for name, tables in cases.items()}, tmp_path, ranks=[1])
     for ranks, end in ((3, 0.1), (2, 0.2)):

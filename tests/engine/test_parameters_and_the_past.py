@@ -32,7 +32,10 @@ def test_the_smoother_is_the_exact_fixed_lag_smoother(tmp_path, lag, method):
         np.testing.assert_allclose(result["smoothed/state_spread"][time - 1], spread, atol=1e-9)
 
 
-@pytest.mark.parametrize(("method", "members", "tolerance"), [("etkf", 12, 1e-9), ("enkf", 2000, 0.03)])
+@pytest.mark.parametrize(
+    ("method", "members", "tolerance"),
+    [("etkf", 12, 1e-9), ("ienkf", 12, 1e-9), ("mlef", 12, 1e-9), ("enkf", 2000, 0.03), ("venkf", 500, 0.06)],
+)
 def test_es_mda_gives_the_exact_posterior_of_the_whole_record(tmp_path, method, members, tolerance):
     experiment, _, _ = linear_case(tmp_path, members=members)
     result = pda.run_experiment(experiment, overrides={"calibration.iterations": 3, "filter.name": method})
@@ -83,9 +86,48 @@ def test_a_calibration_leaves_out_what_quality_control_rejects(tmp_path):
     assert result.summary["readings"]["far_from_forecast"] == 1
 
 
-def test_a_calibration_refuses_a_filter_that_learns_from_cycle_to_cycle(tmp_path):
-    with pytest.raises(pda.InputError, match="calibration: .* learns from cycle to cycle"):
-        pda.run_experiment(linear_case(tmp_path)[0], overrides={"calibration.iterations": 2, "filter.learn": "errors"})
+@pytest.mark.parametrize(
+    ("method", "words"),
+    [
+        ({"name": "etkf", "learn": "errors"}, "learns from cycle to cycle"),
+        ({"name": "ekf"}, "has no cycles"),
+        ({"name": "venkf", "hybrid": {"weight": 0.5}}, "has no cycles"),
+        ({"name": "venkf", "model_error": {"spread": 0.1}}, "has no cycles"),
+    ],
+)
+def test_a_calibration_of_the_whole_record_refuses_a_filter_whose_keys_would_be_idle(tmp_path, method, words):
+    with pytest.raises(pda.InputError, match=f"calibration: .* {words}.*calibration.until"):
+        pda.run_experiment(linear_case(tmp_path)[0] | {"calibration": {}, "filter": method})
+
+
+@pytest.mark.parametrize(
+    "method", [{"name": "ienkf"}, {"name": "mlef"}, {"name": "ekf"}, {"name": "vkf", "model_error": {"relative": 0}}]
+)
+def test_a_filter_with_an_estimate_of_its_own_goes_on_from_a_calibration_as_the_kalman_filter(tmp_path, method):
+    experiment, means, _ = linear_case(tmp_path)
+    result = pda.run_experiment(experiment | {"calibration": {"until": 3.0}, "filter": method})
+    np.testing.assert_allclose(result["analysis/state_mean"][2:], means[2:], atol=1e-5)
+    for time in (1, 3, 6):
+        spread = carried(*exact_start(tmp_path, max(time, 3)), time)[1]
+        np.testing.assert_allclose(result["analysis/state_spread"][time - 1], spread, atol=1e-5)
+
+
+def test_a_filter_learns_only_once_it_has_taken_over_from_a_calibration(tmp_path):
+    experiment = linear_case(tmp_path)[0] | {"calibration": {"until": 3.0}}
+    result = pda.run_experiment(experiment, overrides={"filter.learn": ["errors", "spread"]})
+    np.testing.assert_allclose(result["analysis/state_mean"][2], carried(*exact_start(tmp_path, 3), 3)[0], atol=1e-9)
+    assert result.summary["learnt"]
+
+
+def test_ienkf_goes_back_no_further_than_to_the_end_of_a_calibration(tmp_path):
+    class Timed(Linear):
+        def advance(self, state, t0, t1, rng):
+            spans.append(t1 - t0)
+            return super().advance(state, t0, t1, rng)
+
+    spans, changes = [], {"model": Timed(), "calibration": {"until": 3.0}, "filter": {"name": "ienkf"}}
+    pda.run_experiment(linear_case(tmp_path)[0] | changes)
+    assert max(spans) == 1
 
 
 def test_inflation_in_a_calibration_means_what_it_does_in_a_run(tmp_path):
@@ -95,7 +137,7 @@ def test_inflation_in_a_calibration_means_what_it_does_in_a_run(tmp_path):
     np.testing.assert_allclose(inflated["analysis/state_spread"], plain * 1.1**3)
     adaptive = pda.run_experiment(experiment, overrides={"filter.inflation": "adaptive"})
     np.testing.assert_allclose(adaptive["analysis/state_spread"], plain, rtol=1e-4)
-    with pytest.raises(pda.InputError, match="monitor.bias_correction: .* a calibration corrects only the start"):
+    with pytest.raises(pda.InputError, match="monitor.bias_correction: .* no analyses are left to learn a drift from"):
         pda.run_experiment(experiment, overrides={"monitor.bias_correction": 0.1})
 
 

@@ -42,7 +42,7 @@ class Calibration:
         else:
             esmda.calibrate(setup, ensemble, step, self._sampler, progress.calibrations)
         progress.calibrations += 1
-        if self.is_done and setup.calibrates_itself:
+        if self.is_done:
             self._passes = None
             setup.filter.start(ensemble, step.stage("start"))
         if setup.ranks.world.is_root:

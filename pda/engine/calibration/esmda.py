@@ -49,7 +49,8 @@ def calibrate(setup: Setup, ensemble: Ensemble, first: Step, sampler: Sampler, i
     misfits = ensemble.alongside(np.sqrt(np.mean(misses**2, axis=1, keepdims=True))).gather()[:, 0]
     record.add(setup, ensemble, step.memory, iteration, misfits)
     step = replace(step, elapsed=(last - first.end) / setup.calibrations)
-    analyse(setup.filter, ensemble, batches, step, setup.simulator.constrain, augmentation)
+    (method := setup.filter.for_calibration()).start(ensemble, step.stage("start"))
+    analyse(method, ensemble, batches, step, setup.simulator.constrain, augmentation)
     del ensemble.attached[PREDICTED]
     if iteration + 1 == setup.calibrations:
         record.add(setup, ensemble, step.memory, iteration + 1)

@@ -125,7 +125,7 @@ def warn_of_unlocalized(setup: Setup, members: Ensemble, readings: int, step: St
     """Collective. A localized filter gives a parameter with no place the update of all readings, which with about as
     many readings as members takes its spread by chance alone.
     """
-    if not setup.filter.abilities.localizes or 2 * readings < members.size:
+    if not setup.filter.for_calibration().abilities.localizes or 2 * readings < members.size:
         return
     layout, moments = setup.simulator.layout, standard_moments(setup, members)
     if names := [name for name, (_, spread) in moments.items() if not layout[name].grid and spread.min() < _COLLAPSED]:

@@ -52,16 +52,21 @@ class Impact:
         if not step.gains or len((gain := step.gains[-1]).influence) != len(used):
             step.warn("impact", "some analyses took an image in place of an update, and output.impact leaves them out.")
             return influence
+        if np.isnan(gain.influence).any():
+            step.warn("impact", "output.impact leaves out the analyses in which the weights collapsed.")
+            return influence
         influence[used] = shares = gain.influence
         if not (self._setup.scores(step.cycle) and step.end > self._setup.scored_after):
             return influence
         groups = impact.groups_of(readings.station[used], readings.variable[used])
         count = impact.add_influence(memory, groups, shares)
-        if ensemble.size == 1:  # no members carry anything forward
+        if ensemble.size == 1 or self._setup.filter.abilities.redraws:  # no members carry anything forward
             return influence
         predicted = ensemble.alongside(np.ascontiguousarray(compared.gaussian_of(ensemble).local[:, columns]))
         (mean, spread), (before, wider) = predicted.moments(ensemble.weights), compared.moments[:, columns]
         batch, values = compared.whole, compared.values[columns]
+        if gain.is_sampled:  # it may be near 1 by chance, but no more is owed to a reading than if it were alone
+            shares = np.minimum(shares, wider**2 / (wider**2 + compared.believed[columns] ** 2))
         furthest = np.abs(values - before) + _FURTHEST * wider
         moved = np.clip((values - mean) * shares / np.maximum(1 - shares, 1e-15), -furthest, furthest)
         owed = np.divide(moved, spread**2, out=np.zeros_like(moved), where=spread > 1e-12 * wider)

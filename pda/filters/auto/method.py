@@ -30,7 +30,8 @@ class Auto(Filter):
 
     declared = Abilities(
         reports_gain=True,
-        works_offline=True,
+        members_only=True,
+        calibrates=True,
         augments=True,
         is_kalman=True,
         learns=True,

@@ -12,6 +12,7 @@ from pda.abilities import Abilities
 from pda.errors import InputError, RunError, suggest
 from pda.filters import inflation
 from pda.filters.base import Filter, Problem, Step
+from pda.filters.influence import posterior_gain
 from pda.filters.kalman.parts.posterior_inflation import apply_and_inflate, draw_rotation
 from pda.filters.kalman.parts.update import Update, apply, update_of
 from pda.filters.localization import KEY, Localization
@@ -39,7 +40,7 @@ class KalmanFilter(Filter):
     Where it has the key ``localization``, state that no reading reaches is not inflated.
     """
 
-    declared = Abilities(works_offline=True, augments=True, is_kalman=True)
+    declared = Abilities(members_only=True, calibrates=True, augments=True, is_kalman=True)
 
     inflation: PositiveFloat | Literal["adaptive"] = 1.0
     """Multiplicative posterior inflation: multiplies the anomalies after the analysis, and so the covariance by its
@@ -95,7 +96,7 @@ class KalmanFilter(Filter):
 
     @model_validator(mode="after")
     def _learnt_or_set(self) -> Self:
-        if self.learn and not self.declared.works_offline:
+        if self.learn and not self.declared.members_only:
             raise InputError("only a filter that needs nothing but its members can learn, such as letkf.", _LEARN)
         if self.learns("localization") and "localization" not in type(self).model_fields:
             raise InputError("this filter has no localization to learn. Use letkf, ensrf, enkf or denkf.", _LEARN)
@@ -113,6 +114,7 @@ class KalmanFilter(Filter):
             self.declared,
             in_blocks=self.declared.in_blocks and not self.why_not_in_blocks(),
             learns=bool(self.learn),
+            calibrates=self.declared.calibrates and not self.learn,
             localizes=bool(self.taper()) or self.learns("localization"),
         )
 
@@ -157,6 +159,14 @@ class KalmanFilter(Filter):
             extra += learning_workspace(problem)
         return super().workspace(problem) + extra
 
+    def for_calibration(self) -> Filter:
+        """This filter with nothing to learn. One that cannot calibrate gives way to the ETKF, with the shared keys."""
+        from pda.filters.kalman.etkf import ETKF
+
+        if self.declared.calibrates:
+            return self._with(None)
+        return ETKF.model_construct(**{key: vars(self)[key] for key in KalmanFilter.model_fields})
+
     def forecast(self, ensemble: Ensemble, step: Step) -> None:
         (_tuning().model_error.forecast if self.learns("spread") else self.propagate)(ensemble, step)
 
@@ -174,6 +184,8 @@ class KalmanFilter(Filter):
             inflation.inflate_within(ensemble, step.notes["inflation"], local)
         relaxation = (self.relaxation, ensemble.mean_and_spread()[1]) if self.relaxation else None
         last = self._analyses(ensemble, batches, step)
+        if step.gains == []:  # the method has not written its gain out, and has updated the members in place
+            step.gains.append(posterior_gain(ensemble, batches, self.taper()))
         rotation = draw_rotation(ensemble, step) if self.rotate else None
         factor = self.inflation_factor(step)
         apply_and_inflate(last, ensemble, factor, rotation, relaxation, local)

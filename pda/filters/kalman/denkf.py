@@ -19,7 +19,7 @@ class DEnKF(HybridFilter):
     That leaves the Kalman filter's covariance plus ¼ K H P Hᵀ Kᵀ, so it errs on the side of too much spread.
     """
 
-    declared = Abilities(works_offline=True, augments=True, is_kalman=True, in_blocks=True)
+    declared = Abilities(members_only=True, calibrates=True, augments=True, is_kalman=True, in_blocks=True)
 
     localization: Localization | None = None
     """[Tapers](docs/reference/localization.md) the covariances, entry by entry."""

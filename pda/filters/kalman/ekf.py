@@ -29,7 +29,7 @@ class EKF(KalmanFilter):
     A derivative that the model does not give is a forward difference, of ``difference_step`` times a field's size.
     """
 
-    declared = Abilities(reruns_model=True)
+    declared = Abilities(reruns_model=True, redraws=True, reports_gain=True)
 
     model_error: ModelError | None = None
     """The [model error covariance Q](docs/reference/variational-filters.md#hybrid-covariance-and-model-error)."""

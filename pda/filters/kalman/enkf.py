@@ -31,7 +31,7 @@ class EnKF(FormulaFilter):
     takes the perturbations' sample covariance for R and a pseudo-inverse.
     """
 
-    declared = Abilities(works_offline=True, augments=True, is_kalman=True, in_blocks=True)
+    declared = Abilities(members_only=True, calibrates=True, augments=True, is_kalman=True, in_blocks=True)
     perturbs = True
 
     localization: Localization | None = None

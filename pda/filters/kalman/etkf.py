@@ -22,7 +22,7 @@ class ETKF(HybridFilter):
     Bishop, Etherton and Majumdar (2001), in the symmetric form of Hunt, Kostelich and Szunyogh (2007).
     """
 
-    declared = Abilities(works_offline=True, augments=True, is_kalman=True, in_blocks=True)
+    declared = Abilities(members_only=True, calibrates=True, augments=True, is_kalman=True, in_blocks=True)
 
     @one_pass
     def analyse(self, ensemble: Ensemble, batch: Batch, step: Step) -> Update:

@@ -47,8 +47,10 @@ class HybridFilter(KalmanFilter):
     @property
     def abilities(self) -> Abilities:
         is_static = self.stacks and self.static is not None and self.static.weight == 1
-        has_gain = self.declared.works_offline and (self.stacks or not self.static_covariance())
-        return replace(super().abilities, needs_one_member=is_static, reports_gain=has_gain and not self.regularization)
+        has_gain = (self.stacks or not self.static_covariance()) and not self.regularization
+        return replace(
+            super().abilities, needs_one_member=is_static, reports_gain=has_gain or self.declared.reports_gain
+        )
 
     def why_not_in_blocks(self) -> str | None:
         if static := self.static_covariance():
@@ -73,7 +75,7 @@ class HybridFilter(KalmanFilter):
         return None
 
     def _reported_analyses(self, ensemble: Ensemble, batches: Sequence[Batch], step: Step) -> Update:
-        if step.gains is not None:
+        if step.gains is not None and self.declared.is_kalman:
             step.gains.append(gain_of(ensemble, batches, self.taper(), self.declared.localizes))
         return super()._analyses(ensemble, batches, step)
 

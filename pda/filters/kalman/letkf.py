@@ -33,7 +33,9 @@ class LETKF(HybridFilter):
     parameters, get the global ETKF's analysis.
     """
 
-    declared = Abilities(works_offline=True, augments=True, is_kalman=True, in_blocks=True, localizes=True)
+    declared = Abilities(
+        members_only=True, calibrates=True, augments=True, is_kalman=True, in_blocks=True, localizes=True
+    )
 
     localization: Localization | None = None
     """[Tapers](docs/reference/localization.md) R⁻¹ in each local domain. Required, unless it is learnt."""

@@ -75,7 +75,7 @@ class Morphing(Filter):
             if table["name"] == "enkf_sis":  # the paper's ratio is zero once a feature has moved past every member's
                 table.setdefault("density_ratio", "gaussian_tails")
         inner = table if isinstance(table, Filter) else build_filter(table, _INNER)
-        if not inner.abilities.works_offline:
+        if not inner.abilities.members_only:
             raise InputError(
                 "this filter needs more than the members, so it cannot work on their warps. "
                 "Use enkf, etkf, letkf or enkf_sis.",
@@ -105,6 +105,10 @@ class Morphing(Filter):
     def workspace(self, problem: Problem) -> float:
         own = -(-problem.members // problem.groups)
         return self.inner.workspace(problem) + 4 * own * problem.layout.size + 30 * problem.layout.whole_size
+
+    def for_calibration(self) -> Filter:
+        """The readings are of later times than the members, so there is nothing to register them to."""
+        return self.inner
 
     def describe(self) -> dict[str, Any]:
         return {**super().describe(), "inner": {"name": name_of(self.inner), **self.inner.describe()}}
@@ -161,7 +165,7 @@ class Morphing(Filter):
 
     def _stage(self, frame: Frame, batch: Batch, step: Step, name: str, last: bool) -> None:
         """One inner analysis. What the inner filter does once a cycle, such as inflation, follows the last."""
-        inner_step = replace(step.stage(name), model=frame)
+        inner_step = replace(step.stage(name), model=frame, gains=None)
         if last:
             self.inner.assimilate(frame.members, [batch], inner_step)
         else:

@@ -1,14 +1,19 @@
 """The keys that the particle filters share."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
 from pydantic import Field, field_serializer, field_validator, model_validator
 
+from pda.abilities import Abilities
 from pda.errors import InputError, suggest
-from pda.filters.base import Filter, Problem
+from pda.filters.base import Filter, Problem, Step
+from pda.filters.influence import Gain
 from pda.loading import load_object
+from pda.observations.batch import Batch
+from pda.parallel.ensemble import Ensemble
 
 _BUILT_IN = ("gaussian", "student_t", "cauchy")
 KEY = "filter.likelihood"
@@ -20,6 +25,8 @@ class ParticleFilter(Filter):
     A user's ``function(predicted, values, errors)`` gets three arrays (m,) for one member, and returns the
     logarithm of the density: one for each reading, or their sum.
     """
+
+    declared = Abilities(members_only=True, calibrates=True, augments=True, weighs=True, reports_gain=True)
 
     likelihood: Any = "gaussian"
     """`"gaussian"`; `"student_t"` or `"cauchy"`, with a reading's error as the scale; or [your
@@ -54,6 +61,26 @@ class ParticleFilter(Filter):
         if not callable(function):
             raise InputError(f"{self.likelihood} is not a function of (predicted, values, errors).", KEY)
         return function
+
+    @property
+    def freedom(self) -> float | None:
+        """The degrees of freedom of a built-in likelihood; None for the Gaussian."""
+        return {"student_t": self.degrees_of_freedom or 4.0, "cauchy": 1.0}.get(self.likelihood)
+
+    @property
+    def abilities(self) -> Abilities:
+        return replace(self.declared, reports_gain=self.likelihood in _BUILT_IN)
+
+    def assimilate(self, ensemble: Ensemble, batches: Sequence[Batch], step: Step) -> None:
+        if step.gains is not None:
+            step.gains.append(self.gain(ensemble, batches, step))
+        super().assimilate(ensemble, batches, step)
+
+    def gain(self, ensemble: Ensemble, batches: Sequence[Batch], step: Step) -> Gain:
+        """Collective: that of weighing this forecast."""
+        from pda.filters.particle.parts.influence import global_gain
+
+        return global_gain(self, ensemble, batches, step)
 
     def check(self, problem: Problem) -> None:
         super().check(problem)

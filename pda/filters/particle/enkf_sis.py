@@ -1,18 +1,19 @@
 """The predictor-corrector filter of Mandel and Beezley, "Predictor-corrector and morphing ensemble filters"."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from math import isqrt, log
 from typing import Any, Literal, Self
 
 import numpy as np
 from pydantic import Field, PositiveInt, field_validator, model_validator
 
-from pda.abilities import Abilities
 from pda.errors import InputError
 from pda.filters.base import Filter, Problem, Step
 from pda.filters.particle.base import ParticleFilter
 from pda.filters.particle.parts.density_ratio import Neighbourhoods
 from pda.filters.particle.parts.gaussian_fit import GaussianFit
+from pda.filters.particle.parts.influence import weighted_gain
 from pda.filters.particle.parts.kernels import kernel_workspace, resample
 from pda.filters.particle.parts.likelihoods import log_likelihoods, warn_if_unsampled
 from pda.filters.particle.parts.norms import Basis, Pairs
@@ -35,8 +36,6 @@ class EnKFSIS(ParticleFilter):
     ``density_ratio = "neighbours"`` is that of their section 3, from the members in a ball about x. It is zero
     beyond the forecast's members. ``"gaussian_tails"`` estimates only how far each density is from its Gaussian fit.
     """
-
-    declared = Abilities(works_offline=True, augments=True, weighs=True)
 
     resampling: Scheme = "systematic"
     """The resampling scheme."""
@@ -118,12 +117,18 @@ class EnKFSIS(ParticleFilter):
         """What the predictor does once a cycle, such as inflation, goes with the last batch."""
         for number, batch in enumerate(batches[:-1], 1):
             self.analyse(ensemble, batch, step.stage(f"batch {number}"))
-        self._update(ensemble, batches[-1], step, lambda: self.predictor.assimilate(ensemble, batches[-1:], step))
+        inner = replace(step, gains=None)
+        self._update(
+            ensemble, batches[-1], step, lambda: self.predictor.assimilate(ensemble, batches[-1:], inner), batches
+        )
 
     def analyse(self, ensemble: Ensemble, batch: Batch, step: Step) -> None:
         self._update(ensemble, batch, step, lambda: self.predictor.analyse(ensemble, batch, step))
 
-    def _update(self, ensemble: Ensemble, batch: Batch, step: Step, predict: Callable[[], None]) -> None:
+    def _update(
+        self, ensemble: Ensemble, batch: Batch, step: Step, predict: Callable[[], None], reported: Sequence[Batch] = ()
+    ) -> None:
+        """The gain of the ``reported`` batches is taken before resampling adds its noise."""
         pairs = Pairs(ensemble, (self.smoothness or 1.0) if self.norm == "sobolev" else 0.0, self.basis or "cosine")
         fit = GaussianFit(ensemble, batch) if self.density_ratio == "gaussian_tails" else None
         warn_if_unsampled(ensemble, batch, step)
@@ -132,15 +137,17 @@ class EnKFSIS(ParticleFilter):
             step.model.constrain(ensemble.local[:, ensemble.present])
         around = Neighbourhoods(pairs.gram(), ensemble.weights, self.neighbours or isqrt(ensemble.size))
         ratios = around.ball_ratio() if fit is None else around.departure_ratio() - fit.log_gain(ensemble, around)
-        if not np.isfinite(ratios.max()):
+        if corrects := np.isfinite(ratios.max()):
+            logs = log_likelihoods(self, ensemble, batch, step) + ratios - log(ensemble.size)
+            remedy = 'density_ratio = "gaussian_tails", or more members' if fit is None else "more members"
+            set_weights(ensemble, logs, step, remedy)
+        else:
             step.warn(
                 "no density ratio",
                 "The update took every member away from all of the forecast's, so the predictor's analysis was kept "
                 'uncorrected. Check the readings and their errors, or try density_ratio = "gaussian_tails".',
             )
-            return
-        logs = log_likelihoods(self, ensemble, batch, step) + ratios - log(ensemble.size)
-        remedy = 'density_ratio = "gaussian_tails", or more members' if fit is None else "more members"
-        set_weights(ensemble, logs, step, remedy)
-        if is_due(ensemble, self.resample_below):
+        if reported and step.gains is not None:
+            step.gains.append(weighted_gain(ensemble, reported, self.freedom))
+        if corrects and is_due(ensemble, self.resample_below):
             resample(ensemble, draw_parents(self.resampling, ensemble.weights, step), self.jitter, step)

@@ -1,5 +1,6 @@
 """A Gaussian kernel on each member: between the particle filter and the ensemble Kalman filter."""
 
+from collections.abc import Sequence
 from math import log, pi, sqrt
 
 import numpy as np
@@ -8,6 +9,7 @@ from pydantic import Field, model_validator
 from pda.abilities import Abilities
 from pda.filters.base import Filter, Problem, Step
 from pda.filters.particle.parts.bandwidth import automatic_bandwidth
+from pda.filters.particle.parts.influence import weighted_gain
 from pda.filters.particle.parts.kernels import copy_attached, kernel_noise, kernel_workspace
 from pda.filters.particle.parts.likelihoods import row_sums, warn_if_unsampled
 from pda.filters.particle.parts.resampling import Scheme, Share, draw_parents, is_due, resampling_is_used
@@ -29,7 +31,7 @@ class KernelMixture(Filter):
     Each new member is a draw from its kernel. b → 0 is the particle filter, and b = 1 a Kalman filter.
     """
 
-    declared = Abilities(works_offline=True, augments=True, weighs=True)
+    declared = Abilities(members_only=True, calibrates=True, augments=True, weighs=True, reports_gain=True)
 
     resampling: Scheme = "systematic"
     """The resampling scheme."""
@@ -43,6 +45,11 @@ class KernelMixture(Filter):
 
     def workspace(self, problem: Problem) -> float:
         return super().workspace(problem) + kernel_workspace(problem) + 30 * problem.members
+
+    def assimilate(self, ensemble: Ensemble, batches: Sequence[Batch], step: Step) -> None:
+        super().assimilate(ensemble, batches, step)
+        if step.gains is not None:
+            step.gains.append(weighted_gain(ensemble, batches, None))
 
     def analyse(self, ensemble: Ensemble, batch: Batch, step: Step) -> None:
         warn_if_unsampled(ensemble, batch, step)

@@ -1,6 +1,6 @@
 """A particle filter with weights of its own at each place, so that it needs no more members for a larger state."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from pydantic import Field
@@ -8,8 +8,10 @@ from pydantic import Field
 from pda.abilities import Abilities
 from pda.errors import InputError
 from pda.filters.base import Problem, Step
+from pda.filters.influence import Gain
 from pda.filters.localization import KEY, Localization
 from pda.filters.particle.base import ParticleFilter
+from pda.filters.particle.parts.influence import local_gain
 from pda.filters.particle.parts.likelihoods import log_terms
 from pda.filters.particle.parts.weights import has_collapsed, log_weights, make_equal
 from pda.filters.runaway import InflationWatch
@@ -33,7 +35,7 @@ class LocalPF(ParticleFilter):
     the members' order, and the anomalies are multiplied by ``inflation``.
     """
 
-    declared = Abilities(works_offline=True, augments=True, localizes=True)
+    declared = Abilities(members_only=True, calibrates=True, augments=True, localizes=True, reports_gain=True)
 
     localization: Localization | None = None
     """[Tapers](docs/reference/localization.md) each reading's log-likelihood. Required, and usually narrower than for
@@ -66,6 +68,9 @@ class LocalPF(ParticleFilter):
         fetched = min(2 * problem.readings / problem.groups, problem.readings)
         block = 12 * max(min(problem.layout.size, 256) * problem.members, 2**15) + 2 * _DONORS * problem.members
         return 2 * problem.members * fetched + block + 2 * problem.layout.size
+
+    def gain(self, ensemble: Ensemble, batches: Sequence[Batch], step: Step) -> Gain:
+        return local_gain(self, ensemble, batches, step, self.least_effective * ensemble.size)
 
     def analyse(self, ensemble: Ensemble, batch: Batch, step: Step) -> None:
         assert self.localization is not None

@@ -5,7 +5,6 @@ from math import sqrt
 import numpy as np
 from pydantic import Field, field_validator, model_validator
 
-from pda.abilities import Abilities
 from pda.filters.base import Problem, Step
 from pda.filters.particle.base import ParticleFilter
 from pda.filters.particle.parts.kernels import copy_attached
@@ -23,8 +22,6 @@ class MergingPF(ParticleFilter):
 
     Σα = 1 keeps the mean and Σα² = 1 the covariance, on average. Higher moments, and so modes, are not kept.
     """
-
-    declared = Abilities(works_offline=True, augments=True, weighs=True)
 
     resampling: Scheme = "systematic"
     """The resampling scheme."""

@@ -2,7 +2,6 @@
 
 from pydantic import Field, model_validator
 
-from pda.abilities import Abilities
 from pda.filters.base import Problem, Step
 from pda.filters.particle.base import ParticleFilter
 from pda.filters.particle.parts.kernels import kernel_workspace, resample
@@ -23,8 +22,6 @@ class SIR(ParticleFilter):
     Model noise separates the copies again. For a model with none, ``jitter`` adds kernel noise, as in a regularized
     particle filter.
     """
-
-    declared = Abilities(works_offline=True, augments=True, weighs=True)
 
     resampling: Scheme = "systematic"
     """The resampling scheme."""

@@ -1,6 +1,5 @@
 """Sequential importance sampling: the members stay, and their weights change."""
 
-from pda.abilities import Abilities
 from pda.filters.base import Problem, Step
 from pda.filters.particle.base import ParticleFilter
 from pda.filters.particle.parts.likelihoods import log_likelihoods
@@ -16,8 +15,6 @@ class SIS(ParticleFilter):
 
     Section 3.1 of Mandel and Beezley, "Predictor-corrector and morphing ensemble filters".
     """
-
-    declared = Abilities(works_offline=True, augments=True, weighs=True)
 
     def workspace(self, problem: Problem) -> float:
         return 6 * problem.members + -(-problem.members // problem.groups) * problem.readings

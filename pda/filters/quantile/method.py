@@ -10,6 +10,7 @@ from pda.abilities import Abilities
 from pda.errors import InputError
 from pda.filters.base import Filter, Problem, Step
 from pda.filters.inflation import local_reach, present_reach
+from pda.filters.influence import posterior_gain
 from pda.filters.kalman.parts.update import nearby
 from pda.filters.localization import Localization
 from pda.filters.quantile.serial import regress, serial_moves
@@ -33,7 +34,9 @@ class Quantile(Filter):
     Inflation acts on the probits z.
     """
 
-    declared = Abilities(works_offline=True, augments=True, is_kalman=True, keeps_bounds=True)
+    declared = Abilities(
+        members_only=True, calibrates=True, augments=True, is_kalman=True, keeps_bounds=True, reports_gain=True
+    )
 
     localization: Localization | None = None
     """[Tapers](docs/reference/localization.md) the regression."""
@@ -63,6 +66,8 @@ class Quantile(Filter):
 
     def assimilate(self, ensemble: Ensemble, batches: Sequence[Batch], step: Step) -> None:
         super().assimilate(ensemble, batches, step)
+        if step.gains is not None:
+            step.gains.append(posterior_gain(ensemble, batches, self.localization))
         if self.inflation != 1:
             reach = present_reach(ensemble, local_reach(self.localization, ensemble, batches))
 

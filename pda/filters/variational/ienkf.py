@@ -10,7 +10,7 @@ from pydantic import Field as Key
 from pydantic import PositiveFloat
 
 from pda.abilities import Abilities
-from pda.filters.base import Problem, Step
+from pda.filters.base import Filter, Problem, Step
 from pda.filters.estimate import constrained
 from pda.filters.inflation import finite_size_root, inflate_within, learnt_factor, local_reach
 from pda.filters.kalman.base import KalmanFilter
@@ -19,7 +19,7 @@ from pda.filters.localization import Localization
 from pda.filters.variational.parts.hessian import Hessian, equal_scale
 from pda.filters.variational.parts.linearity import if_linear
 from pda.filters.variational.parts.relinearized import Damping, Tangent, local_analysis, local_workspace, longest
-from pda.filters.variational.parts.window import Window, close_window, extend_window
+from pda.filters.variational.parts.window import Window, close_window, extend_window, is_open, open_window
 from pda.numerics.arrays import Floats
 from pda.observations.batch import Batch
 from pda.parallel.ensemble import Ensemble
@@ -41,7 +41,7 @@ class IEnKF(KalmanFilter):
     innovations, since M is nonlinear over the window.
     """
 
-    declared = Abilities(reruns_model=True, augments=True)
+    declared = Abilities(reruns_model=True, calibrates=True, augments=True, reports_gain=True)
 
     iterations: int = Key(10, ge=1, le=1000)
     """The most steps; 1 is the `etkf`. `diagnostics/model_runs` counts the ensemble's runs."""
@@ -55,11 +55,20 @@ class IEnKF(KalmanFilter):
         local = local_workspace(self.localization, problem) if self.localization else 0
         return super().workspace(problem) + copies + local
 
+    def for_calibration(self) -> Filter:
+        """The predictions are columns of the state, so one pass is exact. ES-MDA itself runs the model again."""
+        return self.model_copy(update={"iterations": 1})
+
     def forecast(self, ensemble: Ensemble, step: Step) -> None:
         extend_window(ensemble, step)
 
     def assimilate(self, ensemble: Ensemble, batches: Sequence[Batch], step: Step) -> None:
+        if not is_open(step):  # no forecast has led here
+            open_window(ensemble, step)
         super().assimilate(ensemble, batches, step)
+        close_window(ensemble, step)
+
+    def pass_over(self, ensemble: Ensemble, step: Step) -> None:
         close_window(ensemble, step)
 
     def adaptive_factor(self, ensemble: Ensemble, batches: Sequence[Batch], step: Step) -> float:

@@ -43,7 +43,7 @@ class MLEF(KalmanFilter):
     preconditioned by the Hessian I + Z Zᵀ, where zᵢ = L⁻¹(h(x + bᵢ) − h(x)). At the optimum, B ← (I + Z Zᵀ)^(−½) B.
     """
 
-    declared = Abilities(reruns_model=True, augments=True)
+    declared = Abilities(reruns_model=True, calibrates=True, augments=True, reports_gain=True)
 
     background: estimate.Kind = "mode"
     """The background is the model's forecast of the last mode; or with `"mean"`, the mean of the members' forecasts."""

@@ -1,12 +1,14 @@
 """The variational ensemble Kalman filter, after Amour and others, "Stability of ensemble Kalman filters" (2014)."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from pda.abilities import Abilities
 from pda.filters.base import Problem, Step
 from pda.filters.estimate import FRESH, Reported, move_to, spread_about
+from pda.filters.static.formula import ModelError
 from pda.filters.static.operator import Static
 from pda.filters.variational.base import DEFAULT_MODEL_ERROR, VariationalFilter
 from pda.filters.variational.parts import background as estimate
@@ -26,11 +28,17 @@ class VEnKF(VariationalFilter):
     from XᵀX with no sampling error, which would otherwise build up from one analysis to the next.
     """
 
-    declared = Abilities(reruns_model=True)
+    declared = Abilities(reruns_model=True, calibrates=True, reports_gain=True)
 
     rotate: bool = True
     background: estimate.Kind = "mode"
     """As for `mlef`."""
+
+    @property
+    def abilities(self) -> Abilities:
+        """B₀ and Q enter with a forecast, and so not a calibration's analyses."""
+        has_no_q = self.model_error in (None, DEFAULT_MODEL_ERROR, ModelError(relative=0))
+        return replace(super().abilities, calibrates=has_no_q and self.static_covariance() is None)
 
     def workspace(self, problem: Problem) -> float:
         pairs = min(self.memory, problem.readings + 2) + self.memory * (self.prior_inverse == "lbfgs")

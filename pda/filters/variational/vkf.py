@@ -23,7 +23,7 @@ class VKF(VariationalFilter):
     J(x) = ½ (x − M(x_a))ᵀ C⁻¹ (x − M(x_a)) + ½ |L⁻¹(h(x) − y)|²,        C = β B₀ + (1 − β) M P Mᵀ + Q.
     """
 
-    declared = Abilities(reruns_model=True)
+    declared = Abilities(reruns_model=True, redraws=True, reports_gain=True)
 
     difference_step: float = Key(1e-6, ge=1e-12, le=1)
     """As for `ekf`."""

@@ -19,7 +19,6 @@ from pda.engine.simulator import PlainSimulator
 from pda.errors import InputError
 from pda.filters import tables
 from pda.filters.base import Filter, Problem
-from pda.filters.needs import require
 from pda.filters.registry import build_filter
 from pda.io.clock import Clock
 from pda.io.files import write_json
@@ -57,7 +56,7 @@ def analyze_files(
     with world.all_or_abort(), one_blas_thread():
         try:
             settings = validate(Offline, document.tables, "")
-            method, given = _filter(settings.filter), settings.members
+            method, given = build_filter(settings.filter), settings.members
             if settings.predicted:
                 refuse_unsuited(method, settings)
             members = world.on_root(
@@ -88,7 +87,7 @@ def _analyze(
     world.on_root(lambda: refuse_shared(members, [stack.variable for stack in files.stacks]))
     learnt.claim("learnt_file", filter=settings.filter["name"], members=size, values=files.size)
     parts = {stack.name: [part.name for part in stack.parts] for stack in files.stacks}
-    method = _filter(tables.with_fields(settings.filter, parts))
+    method = build_filter(tables.with_fields(settings.filter, parts))
     with _room(settings, method, size, files.size, out, ranks.across) as rows:
         _load(files, members, None if check else rows, ranks)
         update, layout = _update(settings, method, files, members, rows, readings, clock, ranks)
@@ -150,12 +149,6 @@ def _update(
     update = Update(rows, len(members), simulator, readings, settings, ranks, predicted)
     method.check(_problem(simulator.layout, readings, len(members), settings, world))
     return update, simulator.layout
-
-
-def _filter(table: dict[str, Any]) -> Filter:
-    method = build_filter(table)
-    require("offline", method.abilities, table["name"])
-    return method
 
 
 def _learnt(given: str | None) -> Learnt:

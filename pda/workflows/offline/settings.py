@@ -157,4 +157,7 @@ class Offline(Settings):
             if key in self.observations.model_fields_set and getattr(self.observations, key, None):
                 raise InputError("an offline analysis does not take this; remove it.", f"observations.{key}")
         tables.refuse_elapsed_time(self.filter, "no time passes in an offline analysis; remove it.")
+        tables.refuse_error_over_time(
+            self.filter, "it builds up in a forecast, and an offline analysis makes none. Remove it."
+        )
         return self

@@ -62,6 +62,7 @@ class Update:
             clipping, measured = Clipping(self._simulator, ensemble, {}), []
             if not len(compared.used):
                 now.step.warn("unused", "no reading was left to assimilate, so the copies equal the members.")
+                method.pass_over(ensemble, now.step)
             else:
                 batches = self._batches(compared, figures)
                 measured = self._analyse(now, batches)

@@ -48,9 +48,8 @@ def log_likelihoods(keys: ParticleFilter, ensemble: Ensemble, batch: Batch, step
 
 def _built_in(keys: ParticleFilter, misfits: Floats, batch: Batch) -> Floats:
     log_scale = batch.errors.log_determinant() / (2 * len(batch))
-    if keys.likelihood == "gaussian":
+    if (freedom := keys.freedom) is None:
         return -0.5 * np.square(misfits) - (log_scale + 0.5 * log(2 * pi))
-    freedom = 1.0 if keys.likelihood == "cauchy" else keys.degrees_of_freedom or 4.0
     constant = lgamma((freedom + 1) / 2) - lgamma(freedom / 2) - 0.5 * log(freedom * pi) - log_scale
     return constant - (freedom + 1) / 2 * np.log1p(np.square(misfits) / freedom)
 

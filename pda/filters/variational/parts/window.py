@@ -18,11 +18,9 @@ _START, _MARK, _SINCE = "ienkf/start", "ienkf/sum of the forecast", "ienkf/time 
 
 def extend_window(ensemble: Ensemble, step: Step) -> None:
     """Advance the members. The first cycle after an analysis opens the window."""
-    if is_open(step):
-        untouched = _marks(ensemble) == ensemble.attached[_MARK]
-    else:
-        untouched = np.array(True)
-        step.memory[_SINCE], ensemble.attached[_START] = np.array([step.start]), ensemble.local.copy()
+    if not is_open(step):
+        open_window(ensemble, step)
+    untouched = _marks(ensemble) == ensemble.attached[_MARK]
     step.model.advance(ensemble, step)
     ensemble.attached[_MARK] = np.where(untouched, _marks(ensemble), np.inf)
 
@@ -40,6 +38,11 @@ class Recording:
 
 def is_open(step: Step) -> bool:
     return _SINCE in step.memory
+
+
+def open_window(ensemble: Ensemble, step: Step) -> None:
+    step.memory[_SINCE] = np.array([step.start])
+    ensemble.attached[_START], ensemble.attached[_MARK] = ensemble.local.copy(), _marks(ensemble)
 
 
 def close_window(ensemble: Ensemble, step: Step) -> None:
