@@ -25,10 +25,8 @@ FILTERS: dict[str, dict[str, Any]] = {
     "venkf": {},
     "mlef": {},
 }
-TREES = {
-    False: 23,
-    True: 20,
-}  # the meetings, broadcasts, gathers and passes of reductions in a global and a local cycle
+#: The meetings, broadcasts, gathers and passes of reductions in a global and a local cycle.
+TREES = {False: 22, True: 19}
 LATENCY, BANDWIDTH = 2e-6, 5e9  # assumed: seconds a message, and bytes a second for each rank
 FLOPS, MODEL_SECONDS = 3e10, 2e-6  # assumed: a core's rate in GEMM, and the model's time for one value in one cycle
 
@@ -104,7 +102,7 @@ def formula(size: int, members: int, readings: int, ranks: int, near: float | No
         else:
             messages += rounds * (inward * (ranks - 1) + back * (min(ranks, blocks.count) - 1))
         numbers += inward * (members - share) * slab + (back * share + joined) * (width - slab) + back * slab
-    return messages, 8 * (numbers + 3 * readings + (2 - local) * (members + 1) ** 2)
+    return messages, 8 * (numbers + (3 - 2 / ranks) * readings + (2 - local) * (members + 1) ** 2)
 
 
 def traffic(study: Study) -> list[dict[str, Any]]:

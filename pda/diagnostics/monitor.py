@@ -14,7 +14,7 @@ from pydantic import Field as Key
 from pydantic import model_validator
 
 from pda.errors import InputError
-from pda.numerics.arrays import Floats
+from pda.numerics.arrays import Bools, Floats, Ints
 from pda.numerics.compiled import njit
 from pda.parallel.slabs import Slabs
 from pda.settings import Settings
@@ -92,10 +92,12 @@ class Monitor:
             seen, seen_twice = kept * seen + real, kept * kept * seen_twice + real
             new_ratios, new_excess = _beside_expected(*readings)
             ratios, excess = kept * ratios + new_ratios, kept * excess + new_excess
-        self._add_increment(step, *state)
+        is_drift, fields = "displaced" not in step.notes, memory[_FIELDS]  # a move is no drift
+        sums = self._slabs.summed(_add_increment, *state, is_drift, memory[INCREMENT], kept)
+        fields[...] = kept * fields + sums[: len(fields)]
 
         step.notes["innovation_ratio"] = ratio = sqrt(ratios / seen) if seen else nan
-        step.notes["shadowing_ratio"], field = self._worst(memory[_FIELDS], weight, pairs)
+        step.notes["shadowing_ratio"], field = self._worst(fields, weight, pairs)
         if count >= _SETTLING:
             is_far = seen > 0 and ratio**2 > self._settings.threshold**2 * (1 + _SURE * sqrt(2 * seen_twice) / seen)
             if self._lasts(memory, 0, count, is_far):
@@ -125,16 +127,6 @@ class Monitor:
         """The recent gaps between analyses, and the time that they took."""
         time, gaps = memory[_TOTALS][3:5].tolist()
         return gaps, time
-
-    def _add_increment(self, step: Cycle, forecast: Floats, analysis: Floats) -> None:
-        """Products of each increment with the earlier ones estimate ‖b Δt‖², free of the increments' own noise."""
-        memory, increment, before, after = step.memory, analysis[0] - forecast[0], forecast[1], analysis[1]
-        if "displaced" in step.notes:  # a move is no drift
-            increment *= 0
-        earlier = memory[INCREMENT]
-        sums = self._slabs.products((increment, earlier), (before, before), (after, after))
-        _fade_and_add(memory[_FIELDS].ravel(), self._kept, sums.ravel())
-        _fade_and_add(earlier, self._kept, increment)
 
     @staticmethod
     def _worst(fields: Floats, weight: float, pairs: float) -> tuple[float, int]:
@@ -182,10 +174,23 @@ def _beside_expected(values: Floats, moments: Floats, errors: Floats) -> tuple[f
 
 
 @njit(cache=True)
-def _fade_and_add(total: Floats, kept: float, new: Floats) -> None:
-    """``new`` may go on past the end of ``total``, with parameters."""
-    for j in range(len(total)):
-        total[j] = kept * total[j] + new[j]
+def _add_increment(
+    forecast: Floats, analysis: Floats, is_drift: bool, earlier: Floats, kept: float, active: Bools, edges: Ints
+) -> Floats:
+    """For ``Slabs.summed``: the increment's products with the ``earlier`` ones, to which it is then added, and the two
+    variances. The products estimate ‖b Δt‖², free of the increments' own noise. Parameters are left out.
+    """
+    sums = np.empty((len(edges) - 1, 3))
+    for run in range(len(sums)):
+        products = before = after = 0.0
+        for j in range(edges[run], min(edges[run + 1], len(earlier))):
+            increment = (analysis[0, j] - forecast[0, j]) * is_drift
+            if active[j]:
+                products += increment * earlier[j]
+                before, after = before + forecast[1, j] ** 2, after + analysis[1, j] ** 2
+            earlier[j] = kept * earlier[j] + increment
+        sums[run, 0], sums[run, 1], sums[run, 2] = products, before, after
+    return sums
 
 
 def _lost(ratio: float, tunes_itself: bool) -> str:

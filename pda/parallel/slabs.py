@@ -1,8 +1,9 @@
 """Vectors as long as a member, such as the mean and the spread, of which each rank holds only its slab."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -54,17 +55,14 @@ class Slabs:
 
     def products(self, *pairs: tuple[Floats, Floats]) -> Floats:
         """(fields, pairs): the sum of each pair's products over each field's cells, but for the masked ones."""
-        return self._sums(pairs, len(pairs))
+        return self.summed(lambda *runs: np.column_stack([_products(*pair, *runs) for pair in pairs]))
 
-    def squares(self, vectors: Sequence[Floats], differences: Sequence[tuple[Floats, Floats]]) -> Floats:
-        """The same of each vector with itself, and then of the difference within each pair."""
-        return self._sums([*zip(vectors, vectors, strict=True), *differences], len(vectors))
-
-    def _sums(self, pairs: Sequence[tuple[Floats, Floats]], multiplied: int) -> Floats:
+    def summed(self, by_run: Callable[..., Floats], *arguments: Any) -> Floats:
+        """(fields, k): sums over each field. ``by_run(*arguments, active, edges)`` gives them for each run of this
+        slab, (runs, k), over the cells that are ``active``. A run's sum is the same on any rank.
+        """
         edges, counts, firsts = self._runs
-        sums = np.empty((len(edges) - 1, len(pairs)))
-        for number, (left, right) in enumerate(pairs):
-            _add_products(left, right, number >= multiplied, self._active, edges, sums, number)
+        sums = by_run(*arguments, self._active, edges)
         if self._blocks.count > 1:
             sums = np.add.reduceat(self._comm.join(sums, counts), firsts)
         return self._within.add(sums)
@@ -77,11 +75,15 @@ class Slabs:
     def pick(self, vectors: Floats, columns: Ints) -> Floats:
         """These columns of some vectors, on every rank."""
         if self._comm.size == 1:
-            return vectors.take(columns, axis=1) + 0.0  # as in the sum below, −0 becomes 0
-        found = np.zeros((len(vectors), len(columns)))
-        mine = np.flatnonzero((self.columns.start <= columns) & (columns < self.columns.stop))
-        found[:, mine] = vectors.take(columns[mine] - self.columns.start, axis=1)
-        return self._comm.add(found)
+            return vectors.take(columns, axis=1)
+        order = np.argsort(columns) if (columns[1:] < columns[:-1]).any() else None
+        rising = columns if order is None else columns[order]
+        cuts, rank = rising.searchsorted(self.edges), self._comm.rank
+        mine = rising[cuts[rank] : cuts[rank + 1]] - self.columns.start
+        found = self._comm.join(np.column_stack([vector.take(mine) for vector in vectors]), np.diff(cuts))
+        if order is not None:
+            found[order] = found.copy()
+        return found.T
 
     def gather(self, vector: Floats, length: int, target: int | None = None) -> Floats:
         """The whole vector on the rank ``target`` of ``across``, or on all. What the others get is of no use."""
@@ -135,14 +137,11 @@ class Slabs:
 
 
 @njit(cache=True)
-def _add_products(
-    left: Floats, right: Floats, of_difference: bool, active: Bools, edges: Ints, sums: Floats, column: int
-) -> None:
-    """A run's sum is the same on any rank."""
-    length = min(len(left), len(right))
-    for run in range(len(edges) - 1):
+def _products(left: Floats, right: Floats, active: Bools, edges: Ints) -> Floats:
+    sums, length = np.zeros(len(edges) - 1), min(len(left), len(right))
+    for run in range(len(sums)):
         total = 0.0
         for j in range(np.uint64(edges[run]), np.uint64(min(edges[run + 1], length))):
-            difference = left[j] - right[j]
-            total += (difference * difference if of_difference else left[j] * right[j]) if active[j] else 0.0
-        sums[run, column] = total
+            total += left[j] * right[j] if active[j] else 0.0
+        sums[run] = total
+    return sums

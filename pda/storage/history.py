@@ -11,6 +11,8 @@ from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import reduce
+from itertools import repeat
+from operator import is_
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -73,11 +75,14 @@ class History:
         rows = self._rows[table]
         if table not in LISTS:
             return np.array([row.get(name, np.nan) for row in rows], None if name == "cycle" else float)
-        if all(row.get(name) is rows[0].get(name) for row in rows):  # as the stations of a twin are
-            return np.tile(rows[0][name], len(rows)) if len(rows) > 1 else np.ascontiguousarray(rows[0][name])
-        kind = next(row[name].dtype for row in rows if name in row)
-        gap = np.nan if kind.kind == "f" else 0
-        return np.concatenate([row[name] if name in row else np.full(len(row["cycle"]), gap, kind) for row in rows])
+        parts: list[Any] = [row.get(name) for row in rows]
+        if all(map(is_, parts, repeat(parts[0]))):  # as the stations of a twin are
+            return np.tile(parts[0], len(rows)) if len(rows) > 1 else np.ascontiguousarray(parts[0])
+        if any(map(is_, parts, repeat(None))):
+            kind = next(part.dtype for part in parts if part is not None)
+            gap = np.nan if kind.kind == "f" else 0
+            parts = [row[name] if name in row else np.full(len(row["cycle"]), gap, kind) for row in rows]
+        return np.concatenate(parts)
 
     def flush(self, folder: Folder, cycles: int) -> None:
         """Collective: write the rows in memory, which reach to ``cycles`` cycles."""

@@ -7,11 +7,12 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pda.engine.analysis import Still, is_finite
+from pda.engine.analysis import Still
 from pda.engine.readings.observer import Observer
 from pda.engine.simulator import PlainSimulator, checked
 from pda.errors import InputError, RunError
 from pda.numerics.arrays import Floats, Ints
+from pda.numerics.finite import is_finite
 from pda.observations.batch import Batch
 from pda.observations.covariance import Banded, Dense, Diagonal, ErrorCovariance
 from pda.observations.operators import heights, kinds, positions

@@ -27,14 +27,12 @@ with arrange(world) as ranks:
         assert np.array_equal(slabs.gather(mine, short), b[:short])
         assert np.array_equal(slabs.gather(mine, short, last), b[:short]) or world.rank != last
         picked = rng.integers(0, layout.size, 9)
-        assert np.array_equal(slabs.pick(a[None, slabs.columns], picked)[0], a[picked])
+        for columns in (picked, np.sort(picked)):
+            assert np.array_equal(slabs.pick(np.array([a, b])[:, slabs.columns], columns), [a[columns], b[columns]])
         sums = slabs.products((a[slabs.columns], a[slabs.columns]), (a[slabs.columns], mine))
         b[short:] = 0
         terms = np.array([a * a, a * b]) * layout.active
         assert np.allclose(sums, [terms[:, span].sum(axis=1) for span in layout.slices.values()], rtol=0, atol=1e-10)
-        squares = slabs.squares([a[slabs.columns]], [(a[slabs.columns], mine)])
-        terms = np.array([a * a, (a - b) ** 2 * (np.arange(layout.size) < short)]) * layout.active
-        assert np.allclose(squares, [terms[:, span].sum(axis=1) for span in layout.slices.values()], rtol=0, atol=1e-10)
         found += sums.ravel().tolist()
 assert world.allgather(found) == [found] * world.size
 if world.is_root:

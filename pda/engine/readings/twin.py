@@ -2,6 +2,7 @@
 
 import zlib
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -75,20 +76,26 @@ class TwinSource:
         readings = self.names.at_moment(self._moments[moment])
         return mark_span(readings, replace(self.clock, end=None)) if self._span else readings
 
+    def _batch(self, readings: Readings) -> Batch:
+        return self._observer.batch(readings, np.arange(len(readings)))
+
+    @cached_property
+    def _of_any_moment(self) -> Batch:
+        """h and R are always the same, unless the model's own h is handed the readings."""
+        return self._batch(self.names)
+
     def _read(self, step: Step, moment: int) -> Readings:
-        readings, rows = self._at(moment), np.arange(len(self.names))
+        readings = self._at(moment)
         times = float(self._moments[moment - 1]) if moment else self.clock.start, float(self._moments[moment])
-        batch = self._observer.batch(readings, rows)
+        batch = self._batch(readings) if self.truth.observes else self._of_any_moment
         if self._span:
             exact = self._over_spans(step, moment, readings, *times)
         else:
             self._update(step, moment, "", times)
             exact = self._observed(batch, step)
-        noise = Streams(step.streams.seed, moment).normals("twin readings", len(rows))
+        noise = Streams(step.streams.seed, moment).normals("twin readings", len(batch))
         if self._relative:
-            batch = self._observer.batch(
-                replace(readings, error=np.hypot(readings.error, self._relative * exact)), rows
-            )
+            batch = self._batch(replace(readings, error=np.hypot(readings.error, self._relative * exact)))
         noise, distributions = batch.errors.colour(noise), self._observer.distributions
         if not self._observer.is_gaussian:
             logged = distributions.rows(readings, "lognormal")

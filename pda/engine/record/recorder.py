@@ -1,8 +1,8 @@
 """Turning what a cycle found into rows of the result's tables."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from math import isfinite
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,11 +22,10 @@ from pda.storage.history import History
 from pda.storage.scattered import Scattered
 
 _MOST_GATHERED = 2**18  # values of a state
-_COLUMNS = ("value", "error", "index", "variable", "station", "fate", "source", "line")
+_MOMENTS = "_mean", "_spread"
 
 
-@dataclass(frozen=True)
-class Estimate:
+class Estimate(NamedTuple):
     """An ensemble's statistics, with parameters in their own units.
 
     ``moments`` are the mean and the spread in this rank's slab. ``parameters`` are the same two rows for all of those.
@@ -54,12 +53,13 @@ class Recorder:
         self._layout = layout = setup.simulator.layout
         chosen = layout.names if self._settings.fields is None else self._settings.fields
         self._fields = [field for field in layout if field.name in chosen]
+        self._cuts = [(field.name, layout.slices[field.name], field.local_shape) for field in self._fields]
         self._exceedance = setup.simulator.description.exceedance
         self._shares = [replace(self._exceeded(name), name=name, units="1") for name in self._exceedance]
         corners = {
             field.name + suffix: [cut.start for cut in field.box]
             for field in (*self._fields, *self._shares)
-            for suffix in ("", "_mean", "_spread")
+            for suffix in ("", *_MOMENTS)
             if field.shape and setup.ranks.within.size > 1
         }
         self.history = History(setup.ranks, setup.problem.members, corners, first_cycle, to_disk)
@@ -87,7 +87,8 @@ class Recorder:
                 f"the {after} at the time {time:g} left values that are too large or not finite. "
                 "Lower the inflation, give the fields bounds, or check the readings' units and errors."
             )
-        shares = {name: self._share(ensemble, name) for name in self._exceedance} if self.stores(cycle) else {}
+        maps = self._exceedance and self.stores(cycle)
+        shares = {name: self._share(ensemble, name) for name in self._exceedance} if maps else {}
         return Estimate(moments, parameters, shares)
 
     def _share(self, ensemble: Ensemble, name: str) -> Floats:
@@ -105,14 +106,15 @@ class Recorder:
         """Collective. Small slabs come together on the ranks that keep the table; large ones wait to be written."""
         slabs, size, keeper = self._slabs, self._layout.size, self.history.keepers[table]
         row: dict[str, Any] = {"cycle": cycle, "time": time, **estimate.shares}
-        for suffix, vector in zip(("_mean", "_spread"), estimate.moments, strict=True) if self._fields else ():
+        for number, suffix in enumerate(_MOMENTS) if self._fields else ():
+            vector = estimate.moments[number]
             if keeper is not None and slabs.are_spread and size > _MOST_GATHERED:
                 parts = {field.name + suffix: self._scattered(vector, field) for field in self._fields}
                 self.history.add_scattered(table, keeper, parts)
                 continue
             whole = slabs.gather(vector, size, keeper)
-            for field in self._fields if table in self.history.keeps else ():
-                row[field.name + suffix] = self._values(whole, field)
+            for name, cut, shape in self._cuts if table in self.history.keeps else ():
+                row[name + suffix] = whole[cut].reshape(shape)
         if table in self.history.keeps:
             self.history.add(table, row, 16 * size + 500)
 
@@ -125,18 +127,18 @@ class Recorder:
         if self.history.keepers["truth"] is None:
             truth = self._setup.ranks.across.broadcast(truth, self._setup.ranks.across.size - 1)
         if "truth" in self.history.keeps:
-            row = {f.name: self._values(truth, f) for f in self._fields if f.name not in self._simulator.parameters}
-            if isinstance(source := self._setup.source, TwinSource):
+            row: dict[str, Any] = {"cycle": cycle, "time": time}
+            for name, cut, shape in self._cuts:
+                if name not in self._simulator.parameters:
+                    row[name] = truth[cut].reshape(shape)
+            if self._simulator.parameters and isinstance(source := self._setup.source, TwinSource):
                 row.update(self._simulator.true_parameter_fields(source.truth))
-            self.history.add("truth", {"cycle": cycle, "time": time, **row}, truth.nbytes + 500)
-
-    def _values(self, state: Any, field: Field) -> Floats:
-        return state[self._layout.slices[field.name]].reshape(field.local_shape)
+            self.history.add("truth", row, truth.nbytes + 500)
 
     def add_diagnostics(self, cycle: int, time: float, row: dict[str, Any]) -> None:
         if "diagnostics" in self.history.keeps:
-            row.update(cycle=cycle, time=time)
-            self.history.add("diagnostics", row, 1000 + getattr(row.get("weight"), "nbytes", 0))
+            row["cycle"], row["time"] = cycle, time
+            self.history.add("diagnostics", row, 1000 + 8 * len(row.get("weight", ())))
 
     def add_readings(
         self,
@@ -149,24 +151,38 @@ class Recorder:
         influence: Floats | None = None,
     ) -> None:
         """``scores`` has a row for each of SCORES. It and the learnt ``errors`` have the ``live`` readings' columns."""
-        if not ("observations" in self.history.keeps and self._settings.readings and len(readings)):
+        if not ("observations" in self.history.keeps and self._settings.readings and (count := len(readings))):
             return
-        if len(live) < len(readings):
-            some, scores = scores, np.full((len(SCORES), len(readings)), np.nan)
+        if len(live) < count:
+            some, scores = scores, np.full((len(SCORES), count), np.nan)
             scores[:, live] = some
-        row = {name: getattr(readings, name) for name in _COLUMNS}
-        row.update(zip(SCORES, scores, strict=True), cycle=np.full(len(readings), cycle))
-        row.update(reading_time=readings.time, reading_x=readings.x, reading_y=readings.y)  # the root has time, x, y
-        stored = {name: column for name, column in readings.optional().items() if name not in ("vertical", "z_unit")}
-        row.update({"reading_z" if name == "z" else name: column for name, column in stored.items()})
+        row = {
+            "cycle": np.array(cycle).repeat(count),
+            "value": readings.value,
+            "error": readings.error,
+            "index": readings.index,
+            "variable": readings.variable,
+            "station": readings.station,
+            "fate": readings.fate,
+            "source": readings.source,
+            "line": readings.line,
+            "reading_time": readings.time,  # the root has time, x, y and z
+            "reading_x": readings.x,
+            "reading_y": readings.y,
+        }
+        for number, name in enumerate(SCORES):
+            row[name] = scores[number]
+        for name, column in readings.optional().items():
+            if name not in ("vertical", "z_unit"):
+                row["reading_z" if name == "z" else name] = column
         if errors is not None:
             row["learnt_error"] = readings.error.copy()
             row["learnt_error"][live] = errors
         if open_loop is not None:
             row["open_loop"] = open_loop
         if self._settings.impact:
-            row["influence"] = np.full(len(readings), np.nan) if influence is None else influence
-        self.history.add("observations", row, 140 * len(readings) + 2000)
+            row["influence"] = np.full(count, np.nan) if influence is None else influence
+        self.history.add("observations", row, 140 * count + 2000)
 
     def add_forcing(self, cycle: int, start: float, end: float) -> None:
         if (forcing := self._setup.forcing) and "forcing" in self.history.keeps:

@@ -11,7 +11,7 @@ from pda.engine.readings.comparison import Comparison
 from pda.engine.record.recorder import Estimate
 from pda.engine.setup import Setup
 from pda.filters.base import Step
-from pda.numerics.arrays import Floats, Ints
+from pda.numerics.arrays import Bools, Floats, Ints
 from pda.numerics.compiled import njit
 from pda.observations.covariance import Diagonal
 from pda.parallel.ensemble import Ensemble
@@ -19,6 +19,7 @@ from pda.parallel.slabs import Slabs
 
 STATE_SCORES = ("forecast_spread", "analysis_spread", "forecast_rmse", "analysis_rmse")
 INNOVATION_SCORES = ("chi2", "innovation_mean", "innovation_rms")
+_NO_TRUTH = np.empty(0)
 
 
 class Scorer:
@@ -28,7 +29,7 @@ class Scorer:
         self._setup, self._memory = setup, memory
         self.tally = Tally(memory, setup.source.names.stations, setup.problem.members)
         counts = slabs.cell_counts()[: len(setup.simulator.own.fields)]
-        self._slabs, self._counts = slabs, np.maximum([counts.sum(), *counts], 1)[:, None]
+        self._slabs, self._counts = slabs, np.maximum([counts.sum(), *counts], 1)
 
     def innovations(self, compared: Comparison, forecast: Ensemble) -> dict[str, float]:
         """Collective: how well the readings that are to be used were forecast."""
@@ -87,15 +88,39 @@ class Scorer:
 
     def _state_scores(self, forecast: Estimate, analysis: Estimate, truth: Floats | None) -> Floats:
         """Rows: the model's whole state, then each field. Columns: STATE_SCORES, without the errors if no truth."""
-        errors = []
+        known, count = _NO_TRUTH, 2
         if truth is not None:
-            across = self._setup.ranks.across
-            truth = self._slabs.scatter(truth, self._setup.simulator.own.size, across.size - 1)
-            errors = [(forecast.mean, truth), (analysis.mean, truth)]
-        sums = np.empty((len(self._counts), 2 + len(errors)))
-        sums[1:] = self._slabs.squares((forecast.spread, analysis.spread), errors)[: len(sums) - 1]
-        np.add.reduce(sums[1:], out=sums[0])
-        return np.sqrt(sums / self._counts)
+            last = self._setup.ranks.across.size - 1
+            known, count = self._slabs.scatter(truth, self._setup.simulator.own.size, last), 4
+        sums = self._slabs.summed(_squares, forecast.moments, analysis.moments, known)
+        return _root_means(sums, self._counts, count)
+
+
+@njit(cache=True)
+def _squares(forecast: Floats, analysis: Floats, truth: Floats, active: Bools, edges: Ints) -> Floats:
+    """For ``Slabs.summed``: those of STATE_SCORES, from two estimates' moments. The truth may end early."""
+    sums = np.empty((len(edges) - 1, 4))
+    for run in range(len(sums)):
+        before = after = missed = left = 0.0
+        for j in range(edges[run], edges[run + 1]):
+            if active[j]:
+                before, after = before + forecast[1, j] ** 2, after + analysis[1, j] ** 2
+            if active[j] and j < len(truth):
+                missed, left = missed + (forecast[0, j] - truth[j]) ** 2, left + (analysis[0, j] - truth[j]) ** 2
+        sums[run, 0], sums[run, 1], sums[run, 2], sums[run, 3] = before, after, missed, left
+    return sums
+
+
+@njit(cache=True)
+def _root_means(sums: Floats, counts: Floats, scores: int) -> Floats:
+    """Of the first ``scores`` columns of the fields' sums. Like the ``counts``, they begin with all fields together."""
+    found = np.empty((len(counts), scores))
+    for k in range(scores):
+        total = 0.0
+        for field in range(len(counts) - 1):
+            found[field + 1, k], total = sqrt(sums[field, k] / counts[field + 1]), total + sums[field, k]
+        found[0, k] = sqrt(total / counts[0])
+    return found
 
 
 @njit(cache=True)
