@@ -11,7 +11,7 @@ which is H K where the prior is Gaussian and h linear (Liu, Kalnay, Miyoshi and 
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -20,7 +20,6 @@ from pda.filters.localization import Localization
 from pda.filters.subspace import decompose
 from pda.numerics.arrays import Floats, Ints
 from pda.observations.batch import Batch
-from pda.observations.covariance import Diagonal
 from pda.parallel.ensemble import Ensemble
 from pda.parallel.matrix import MemberMatrix, anomaly_scales, centre
 
@@ -86,7 +85,7 @@ def diagonal_of(left: Floats, right: Floats, batch: Batch) -> Floats:
 
 def joined_misfits(ensemble: Ensemble, batches: Sequence[Batch]) -> tuple[Batch, Floats]:
     """Collective: the batches as one, and all members' whitened misfits (N, m)."""
-    return _joined(batches), side_by_side([batch.misfits(ensemble) for batch in batches])
+    return Batch.join(batches), side_by_side([batch.misfits(ensemble) for batch in batches])
 
 
 def side_by_side(matrices: Sequence[MemberMatrix]) -> Floats:
@@ -142,28 +141,3 @@ def _shifted(matrices: Floats) -> Floats:
     diagonals = np.einsum("...kk->...k", matrices)
     diagonals += np.maximum(1, _ROUNDING * diagonals.sum(axis=-1, keepdims=True))
     return matrices
-
-
-def _joined(batches: Sequence[Batch]) -> Batch:
-    """The places, errors and derivative of independent batches, as one's."""
-    if len(batches) == 1:
-        return batches[0]
-
-    def linearize(state: Floats) -> Any:
-        from scipy import sparse
-
-        return sparse.vstack([batch.linearize(state) for batch in batches if batch.linearize])
-
-    def together(columns: list[Any]) -> Any:
-        return None if columns[0] is None else np.concatenate(columns)
-
-    return replace(
-        batches[0],
-        values=together([batch.values for batch in batches]),
-        errors=Diagonal(together([batch.errors.std for batch in batches])),
-        positions=together([batch.positions for batch in batches]),
-        heights=together([batch.heights for batch in batches]),
-        kinds=together([batch.kinds for batch in batches]),
-        linearize=linearize if all(batch.linearize for batch in batches) else None,
-        cache={},
-    )

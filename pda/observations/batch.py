@@ -1,13 +1,13 @@
 """What a filter is given to assimilate: values, their errors, and the means to predict them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from pda.numerics.arrays import Floats, Ints
-from pda.observations.covariance import ErrorCovariance
+from pda.observations.covariance import Diagonal, ErrorCovariance
 from pda.observations.readings import Readings
 from pda.parallel.ensemble import Ensemble
 from pda.parallel.matrix import MemberMatrix
@@ -40,6 +40,51 @@ class Batch:
     kind_names: tuple[str, ...] = ()
     picked: Ints | None = None
     relative_error: float = 0.0
+
+    @staticmethod
+    def join(batches: Sequence["Batch"]) -> "Batch":
+        """Batches with independent errors, as one."""
+        if len(batches) == 1:
+            return batches[0]
+
+        def linearize(state: Floats) -> Any:
+            from scipy import sparse
+
+            return sparse.vstack([batch.linearize(state) for batch in batches if batch.linearize], "csr")
+
+        def stacked(columns: list[Any], absent: float) -> Any:
+            filled = (np.full(len(b), absent) if c is None else c for c, b in zip(columns, batches, strict=True))
+            return None if all(column is None for column in columns) else np.concatenate(list(filled))
+
+        tables = [batch.readings for batch in batches if batch.readings is not None]
+        return Batch(
+            np.concatenate([batch.values for batch in batches]),
+            Diagonal(np.concatenate([batch.errors.std for batch in batches])),
+            lambda states: np.concatenate([batch.observe(states) for batch in batches], axis=1),
+            np.concatenate([batch.positions for batch in batches]),
+            linearize if all(batch.linearize for batch in batches) else None,
+            Readings.join(tables) if tables else None,
+            heights=stacked([batch.heights for batch in batches], np.nan),
+            kinds=stacked([batch.kinds for batch in batches], -1),
+            kind_names=batches[0].kind_names,
+        )
+
+    def part(self, rows: Ints) -> "Batch":
+        """These readings alone, with their errors taken as independent, and with no derivative."""
+        heights, kinds = (None if column is None else column[rows] for column in (self.heights, self.kinds))
+        return Batch(
+            self.values[rows],
+            Diagonal(self.errors.std[rows]),
+            lambda states: self.observe(states)[:, rows],
+            self.positions[rows],
+            readings=None if self.readings is None else self.readings[rows],
+            heights=heights,
+            kinds=kinds,
+            kind_names=self.kind_names,
+        )
+
+    def without(self, rows: Ints) -> "Batch":
+        return self.part(np.delete(np.arange(len(self)), rows))
 
     def __len__(self) -> int:
         return len(self.values)

@@ -1,8 +1,6 @@
 """Images for the morphing filter: finding one among the readings, and turning it into readings of T and r."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import ndimage
@@ -13,7 +11,6 @@ from pda.numerics.arrays import Bools, Floats, Ints
 from pda.observations.batch import Batch
 from pda.observations.covariance import Diagonal
 from pda.observations.operators import stencil
-from pda.observations.readings import Readings
 from pda.state.fields import Field, Layout
 from pda.state.grids import Grid
 from pda.state.registration import Warp
@@ -41,38 +38,6 @@ class Image:
         with frame.members.ranks.world.together():
             predicted = batch.observe(frame.template_state[None])[0, self.rows]
         return bool(np.abs(predicted - plain).max() <= 1e-6 * np.abs(frame.template).max())
-
-
-def joined(batches: Sequence[Batch]) -> Batch:
-    """Independent batches as one, so that an image stays whole."""
-    if len(batches) == 1:
-        return batches[0]
-    tables = [batch.readings for batch in batches if batch.readings is not None]
-    return Batch(
-        np.concatenate([batch.values for batch in batches]),
-        Diagonal(np.concatenate([batch.errors.std for batch in batches])),
-        lambda states: np.concatenate([batch.observe(states) for batch in batches], axis=1),
-        np.concatenate([batch.positions for batch in batches]),
-        readings=Readings.join(tables) if tables else None,
-        heights=_stacked([batch.heights for batch in batches], batches, np.nan),
-        kinds=_stacked([batch.kinds for batch in batches], batches, -1),
-        kind_names=batches[0].kind_names,
-    )
-
-
-def _stacked(columns: list[Any], batches: Sequence[Batch], absent: float) -> Any:
-    if all(column is None for column in columns):
-        return None
-    return np.concatenate([np.full(len(b), absent) if c is None else c for c, b in zip(columns, batches, strict=True)])
-
-
-def without(batch: Batch, rows: Ints) -> Batch:
-    kept = np.delete(np.arange(len(batch)), rows)
-    readings = None if batch.readings is None else batch.readings[kept]
-    errors, places = Diagonal(batch.errors.std[kept]), batch.positions[kept]
-    heights, kinds = (None if column is None else column[kept] for column in (batch.heights, batch.kinds))
-    rest = Batch(batch.values[kept], errors, lambda states: batch.observe(states)[:, kept], places, None, readings)
-    return replace(rest, heights=heights, kinds=kinds, kind_names=batch.kind_names)
 
 
 def rows_in(batch: Batch, field: Field, layout: Layout) -> Ints:

@@ -12,7 +12,7 @@ from pda.abilities import Abilities
 from pda.errors import InputError, suggest
 from pda.filters.base import Filter, Problem, Step
 from pda.filters.morphing.frame import Frame, RegistrationSettings, frame_layout
-from pda.filters.morphing.images import Image, draw_toward, find_image, image_batch, joined, without
+from pda.filters.morphing.images import Image, draw_toward, find_image, image_batch
 from pda.filters.morphing.stations import centre_batch, shares, station_batch
 from pda.filters.pictures import registrable
 from pda.filters.registry import build_filter, name_of, refuse_learning
@@ -114,7 +114,7 @@ class Morphing(Filter):
         return {**super().describe(), "inner": {"name": name_of(self.inner), **self.inner.describe()}}
 
     def assimilate(self, ensemble: Ensemble, batches: Sequence[Batch], step: Step) -> None:
-        self.analyse(ensemble, joined(batches), step)
+        self.analyse(ensemble, Batch.join(batches), step)
 
     def analyse(self, ensemble: Ensemble, batch: Batch, step: Step) -> None:
         image = self._image(ensemble, batch, step)
@@ -122,7 +122,7 @@ class Morphing(Filter):
         frame = Frame(ensemble, field, self.registration, step)
         if image is not None and not image.shows(frame, batch):
             image = self._no_image(f"they are a function of {field.name!r}, and not its values")
-        stations = batch if image is None else without(batch, image.rows)
+        stations = batch if image is None else batch.without(image.rows)
         if image is not None:
             self._analyse_image(frame, image, batch, step, last=not len(stations))
         elif idle := sorted(self.model_fields_set & _IMAGE_KEYS):

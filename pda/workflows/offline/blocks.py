@@ -16,7 +16,6 @@ from pda.filters.base import Filter, Step
 from pda.filters.localization import Localization
 from pda.numerics.arrays import Bools, Floats, Ints
 from pda.observations.batch import Batch
-from pda.observations.covariance import Diagonal
 from pda.observations.operators import PointOperator
 from pda.observations.readings import Readings
 from pda.observations.schedule import is_live
@@ -203,14 +202,8 @@ def _near(batch: Batch, layout: Layout, localization: Localization | None) -> In
 
 def _part(batch: Batch, near: Ints, predicted: Floats) -> Batch:
     """Those readings, with their predictions from before the analysis."""
-    some = replace(batch, observe=lambda _: predicted, cache={}, readings=None)
-    if len(near) == len(batch):
-        return some
-    heights, kinds = (None if each is None else each[near] for each in (batch.heights, batch.kinds))
-    errors = Diagonal(batch.errors.std[near])
-    return replace(
-        some, values=batch.values[near], errors=errors, positions=batch.positions[near], heights=heights, kinds=kinds
-    )
+    batch = replace(batch, cache={}, readings=None)
+    return replace(batch if len(near) == len(batch) else batch.part(near), observe=lambda _: predicted)
 
 
 def _reached(localization: Localization | None, block: Block) -> Bools:

@@ -9,7 +9,7 @@ from pda.filters.auto import tuning
 from pda.filters.auto.position.measure import feature
 from pda.filters.base import Step
 from pda.filters.morphing.frame import WARPS, Frame
-from pda.filters.morphing.images import Image, find_image, joined, position_misses, without
+from pda.filters.morphing.images import Image, find_image, position_misses
 from pda.filters.morphing.method import Morphing
 from pda.filters.pictures import registrable
 from pda.numerics.arrays import Floats
@@ -33,7 +33,7 @@ class _Morphing(Morphing):
 
 def seen_feature(field: Field, ensemble: Ensemble, batches: Sequence[Batch]) -> list[Floats]:
     """The feature of the field's image, if the readings are one and it has one."""
-    image = find_image(joined(batches), field, ensemble.layout, False)
+    image = find_image(Batch.join(batches), field, ensemble.layout, False)
     return [] if image is None or (found := feature(image.picture)) is None else [found]
 
 
@@ -45,13 +45,13 @@ def can_move(ensemble: Ensemble, step: Step) -> bool:
 
 def morph(field: Field, ensemble: Ensemble, batches: Sequence[Batch], step: Step) -> None:
     """Collective: an ETKF in (T, r), with the errors that have been learnt, and without the suspect gauges."""
-    batch = joined(batches)
+    batch = Batch.join(batches)
     suspects = np.flatnonzero(tuning.suspected(batch, step.memory))
     batch = replace(batch, errors=Diagonal(tuning.reading_errors(batch, step.memory)), cache={})
     if len(suspects) == len(batch):
         return
     method = _Morphing.model_validate({"field": field.name, "inner": "etkf"})
-    method.analyse(ensemble, without(batch, suspects) if len(suspects) else batch, step.stage("position"))
+    method.analyse(ensemble, batch.without(suspects) if len(suspects) else batch, step.stage("position"))
     del ensemble.attached[WARPS]
     with ensemble.ranks.world.together():
         step.model.constrain(ensemble.local)
@@ -59,7 +59,7 @@ def morph(field: Field, ensemble: Ensemble, batches: Sequence[Batch], step: Step
 
 def insert_images(ensemble: Ensemble, batches: Sequence[Batch], step: Step) -> list[Batch] | None:
     """Collective: give the model the images that it takes. Returns the other readings; None if there was none."""
-    whole, fields, streams = joined(batches), registrable(ensemble.layout, step.model.derived), step.streams
+    whole, fields, streams = Batch.join(batches), registrable(ensemble.layout, step.model.derived), step.streams
     found = (find_image(whole, fields[name], ensemble.layout, False) for name in step.inserts if name in fields)
     if not (images := [image for image in found if image is not None]):
         return None
@@ -77,7 +77,7 @@ def insert_images(ensemble: Ensemble, batches: Sequence[Batch], step: Step) -> l
             f"The model starts again from each image of {images[0].field.name!r}, so those readings update no "
             "parameter and no earlier state. Use the filter morphing or letkf for that.",
         )
-    rest = without(whole, np.concatenate([image.rows for image in images]))
+    rest = whole.without(np.concatenate([image.rows for image in images]))
     return [rest] if len(rest) else []
 
 
