@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
+from pda.errors import some_of
 from pda.report import drawing
 from pda.report.drawing import ANALYSIS, FORECAST, FREE
 from pda.report.markup import Html, grid, legend, note, number, table, tag
@@ -48,7 +49,8 @@ def _finding(entries: Entries, known: list[str], harmful: list[str], found: dict
         why = "an analysis that is followed by readings, and several members that live on from cycle to cycle"
         yield tag("p", f"{freedom} Their effect on forecasts needs {why}.", class_="verdict info")
     elif harmful:
-        yield tag("p", f"The forecasts were worse for the readings of {_named(harmful)}.", class_="verdict bad")
+        names = some_of(harmful, _MOST_NAMED)
+        yield tag("p", f"The forecasts were worse for the readings of {names}.", class_="verdict bad")
         yield note(
             f"{freedom} Check for a bias, a wrong place, or an error that is stated too small."
             + " A sound gauge beside a biased one can seem to harm too." * ("effect_on_state" not in known)
@@ -57,10 +59,6 @@ def _finding(entries: Entries, known: list[str], harmful: list[str], found: dict
         yield tag("p", f"{freedom} The analyses are too few to tell whether any harm.", class_="verdict info")
     else:
         yield tag("p", f"{freedom} No station was found to harm the forecasts.", class_="verdict good")
-
-
-def _named(names: list[str]) -> str:
-    return ", ".join(names[:_MOST_NAMED]) + f" and {len(names) - _MOST_NAMED} more" * (len(names) > _MOST_NAMED)
 
 
 def _percent(effect: float | None, error: float | None) -> str:
