@@ -16,10 +16,7 @@ def check_timeless(settings: Experiment, simulator: Simulator) -> None:
     """Refuse what only a model with time can do. A twin's times only count its repeated readings."""
     if not simulator.description.is_timeless:
         return
-    options, reason = (
-        settings.observations,
-        f"{simulator.description.title} has `forward`, and so no time; remove this.",
-    )
+    options = settings.observations
     asked = {
         "time": settings.twin is None and settings.time.model_fields_set,
         "calibration.until": settings.calibration and settings.calibration.until is not None,
@@ -27,7 +24,7 @@ def check_timeless(settings: Experiment, simulator: Simulator) -> None:
         **{f"observations.{name}": vars(options)[name] for name in ("span", "window", "interpolate", "asynchronous")},
     }
     for key in (key for key, given in asked.items() if given):
-        raise InputError(reason, key)
+        raise InputError(f"{simulator.description.title} has `forward`, and so no time; remove this.", key)
 
 
 def check_whole_record(settings: Experiment, method: Filter, name: str) -> None:

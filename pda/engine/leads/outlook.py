@@ -106,11 +106,8 @@ def _warn_of_silence(plan: LeadPlan, step: Step) -> None:
 
 def mapped(setup: Setup) -> list[Field]:
     """The fields that the result stores, and any other that has a threshold."""
-    simulator, chosen, thresholds = (
-        setup.simulator,
-        setup.output.fields,
-        setup.leads.settings.thresholds if setup.leads else {},
-    )
+    simulator, chosen = setup.simulator, setup.output.fields
+    thresholds = setup.leads.settings.thresholds if setup.leads else {}
     stored = simulator.own.names if chosen is None else chosen
     return [field for name, field in simulator.observable.items() if name in stored or name in thresholds]
 

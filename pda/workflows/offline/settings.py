@@ -10,7 +10,7 @@ from pda.io.clock import TimeSettings
 from pda.io.projections import Crs
 from pda.observations.settings import ObservationSettings
 from pda.observations.superobservations import Superobservations
-from pda.settings import Settings
+from pda.settings import Settings, one_or_several
 from pda.state.reach_keys import ReachKeys
 
 _OF_A_RUN = ("window", "asynchronous", "late", "span", "span_step", "statistic", "images", "perimeters", "interpolate")
@@ -78,10 +78,7 @@ class MemberSettings(Settings):
     upper: dict[str, float] = {}
     """Upper bounds by variable."""
 
-    @field_validator("file", "variables", mode="before")
-    @classmethod
-    def _one_or_several(cls, given: Any) -> Any:
-        return [given] if isinstance(given, str) else given
+    _one_or_several = field_validator("file", "variables", mode="before")(one_or_several)
 
 
 class PredictedSettings(Settings):
@@ -95,10 +92,7 @@ class PredictedSettings(Settings):
     columns: str | None = None
     """A pattern, such as `"member*"`, for the headings of a table's columns, one for each member. Default: all."""
 
-    @field_validator("file", mode="before")
-    @classmethod
-    def _one_or_several(cls, given: Any) -> Any:
-        return [given] if isinstance(given, str) else given
+    _one_or_several = field_validator("file", mode="before")(one_or_several)
 
     @model_validator(mode="after")
     def _one_form(self) -> Self:
@@ -122,7 +116,7 @@ class OutputSettings(Settings):
     def _all_or_some(cls, given: Any) -> Any:
         if isinstance(given, bool):
             return list(get_args(Statistic)) * given
-        return [given] if isinstance(given, str) else given
+        return one_or_several(given)
 
 
 class Offline(Settings):

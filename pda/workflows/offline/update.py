@@ -72,13 +72,13 @@ class Update:
                 mend = f"Set learnt_file to this analysis's {LEARNT} in the next, which then goes on from them."
                 now.step.warn("weights", f"the members' weights are unequal, and are not in the member files. {mend}")
         compared.score_analysis(self._seen(learnt))
-        self.readings = compared.readings
+        self.readings, scores = compared.readings, dict(zip(SCORES, compared.scores, strict=True))
         if self._settings.output.readings:
             self.columns = _predictions(compared) | self.columns
         return {
             "readings": compared.readings.fates(),
             **figures,
-            **_scores(compared.readings[compared.live], compared.scores[0], compared.scores[4]),
+            **_scores(compared.readings[compared.live], scores["forecast_mean"], scores["analysis_mean"]),
             "weights": ensemble.weights.tolist(),
             "learnt": method.learnt(learnt.memory),
             "clipping": clipping.summary(),
