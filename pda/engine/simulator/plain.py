@@ -3,7 +3,8 @@
 import logging
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any
+from copy import copy
+from typing import Any, Self
 
 import numpy as np
 
@@ -44,6 +45,12 @@ class PlainSimulator(Simulator):
         self._attributes = {name for name in self.parameters if hasattr(model, name)}
         self._takes_arrays = self.description.batched_parameters
         self.batched = self._advance.is_batch and (not self.parameters or (self._takes_arrays and not self._rebuilt))
+
+    def _with_model(self, model: Any) -> Self:
+        """A copy that advances this model, which declares the same, in place of its own."""
+        other = copy(self)
+        other.model, other._as_it_is = model, nullcontext(model)
+        return other
 
     def _needs_rebuilding(self, name: str) -> bool:
         return self.factory is not None and self.factory.takes(name) and name not in self.description.tunable

@@ -35,9 +35,7 @@ class ProgramSimulator(PlainSimulator):
         return copy(self.model)
 
     def _with(self, files: Carried) -> Self:
-        one = copy(self)
-        one.model = self.model.with_restart_files(files)
-        return one
+        return self._with_model(self.model.with_restart_files(files))
 
     def follow(self, run: Ensemble, times: Floats, time: float, rewinds: bool) -> None:
         super().follow(run, times, time, rewinds)
