@@ -82,7 +82,7 @@ class Monitor:
         memory, kept = step.memory, self._kept
         if _TOTALS not in memory:
             memory[_TOTALS], memory[_FIELDS] = np.zeros(11), np.zeros((len(self._counts), 3))
-            memory[INCREMENT] = np.zeros(self._slabs.held(self._layout.size))
+            self._slabs.keep(memory, INCREMENT, np.zeros(self._slabs.held(self._layout.size)), self._layout.size)
         count, weight, pairs, time, gaps, seen, seen_twice, ratios, excess, lost, sparse = memory[_TOTALS].tolist()
         if count == 1 and time > _SPIN_UP * step.elapsed > 0:  # that gap and its increment tell nothing of the drift
             weight = pairs = time = gaps = memory[_FIELDS][:] = memory[INCREMENT][:] = 0.0

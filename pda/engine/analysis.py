@@ -15,6 +15,7 @@ from pda.filters.static.members import StaticMembers
 from pda.numerics.arrays import Floats, Ints
 from pda.observations.batch import Batch
 from pda.parallel.ensemble import Ensemble
+from pda.parallel.pieces import make_whole
 from pda.parallel.streams import Streams
 from pda.state.fields import Field, Layout
 from pda.storage.learnt import Learnt
@@ -84,6 +85,7 @@ def moment(
     yield Moment(method, ensemble, replace(step, static=static, can_mix=True))
     for message in step.warnings.values() if ensemble.ranks.world.is_root else ():
         log.warning(message)
+    make_whole(ensemble.comm, memory)
     learnt.cycle, learnt.weights, learnt.memory = learnt.cycle + 1, ensemble.weights, without_estimate(memory)
     kept = sorted(ensemble.attached) if method.abilities.members_only else []
     learnt.attached = {name: ensemble.alongside(ensemble.attached[name]).gather() for name in kept}

@@ -138,6 +138,8 @@ class Cycler:
     def _forecast(self, step: Step) -> Route:
         source = self.setup.source
         route = self.sampler.route(self.ensemble, step, source.readings(step), source.begun(step.cycle))
+        if TRUTH in self.memory:  # back into slabs, before the members need the room
+            self.ensemble.slabs.recall(self.memory, TRUTH)
         self.lap("readings")
         for leg in route:
             self.setup.filter.forecast(self.ensemble, leg)

@@ -68,8 +68,8 @@ class Step:
     """One cycle, from the time ``start`` to ``end``, where its readings are.
 
     ``elapsed`` is the time since readings were last used, or since the run began. ``memory`` lasts from cycle to
-    cycle, and must be equal on all ranks that hold the same part of the state. ``notes`` are this cycle's
-    numbers for the result's diagnostics group. ``aside`` marks a cycle that is there only for withheld readings,
+    cycle, and must be equal on all ranks that hold the same part of the state, but for what ``Slabs.keep`` puts there.
+    ``notes`` are this cycle's numbers for the diagnostics. ``aside`` marks a cycle that only withheld readings ask for,
     and so must leave no trace in the run. ``static`` are the members that ``Filter.static_covariance`` asks for.
     Where such cycles cut one up, ``unbroken`` has that one's start, end and key of streams.
     If ``gains`` is a list, a filter that ``reports_gain`` adds its analysis's to it.

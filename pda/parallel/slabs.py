@@ -15,8 +15,6 @@ from pda.parallel.communicator import ALONE
 from pda.parallel.groups import Ranks
 from pda.state.fields import Layout
 
-_NOTHING = np.empty(0)
-
 
 class Slabs:
     """This rank holds the ``columns`` of each vector; of a state that is one block, every rank holds all.
@@ -91,14 +89,6 @@ class Slabs:
             return vector
         edges = np.minimum(self.edges, length)
         return comm.join(vector, np.diff(edges)) if target is None else comm.collect(vector, edges, target)
-
-    def scatter(self, whole: Floats, length: int, source: int) -> Floats:
-        """This rank's slab of a vector that only the rank ``source`` of ``across`` holds; the others give none."""
-        if (comm := self._comm).size == 1:
-            return self._across.broadcast(whole, source)
-        mine, edges = np.empty(self.held(length)), np.minimum(self.edges, length)
-        comm.exchange(np.split(whole, edges[1:-1]), [mine if r == source else _NOTHING for r in range(comm.size)])
-        return mine
 
     def keep(self, memory: dict[str, Floats], name: str, slab: Floats, length: int) -> None:
         """Remember a vector of this length. Checkpoints and learnt files get it whole."""

@@ -37,7 +37,7 @@ class History:
     """``corners`` gives, for each variable that is a part of a field, where that part begins.
 
     This rank takes rows for the tables that it ``keeps``: its share of them if they go ``to_disk``, or else all.
-    ``keepers`` has each table's group, or None for all. It has members, or for the truth is the one that has that.
+    ``keepers`` has each table's group, or None for all. It has members, but for the truth's.
     """
 
     def __init__(

@@ -120,8 +120,8 @@ class Impact:
 
     def _on_truth(self, batch: Batch, moves: Floats, ensemble: Ensemble) -> None:
         """The error is that of the summary's forecast_rmse: over all the model's values, in their own units."""
-        own, across = self._setup.simulator.own, ensemble.comm
-        truth, near = across.broadcast(self._memory[TRUTH], across.size - 1), self._near("state", own, batch)
+        own = self._setup.simulator.own
+        truth, near = ensemble.slabs.gather(self._memory[TRUTH], own.size), self._near("state", own, batch)
 
         def of_block(block: Floats, columns: slice) -> Floats:
             mean, anomalies = centre(block, ensemble.weights)

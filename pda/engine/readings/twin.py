@@ -19,6 +19,7 @@ from pda.observations.quadrature import begun, stops
 from pda.observations.quality import screen
 from pda.observations.readings import Fate, Readings
 from pda.observations.schedule import Timing, beyond, mark_span, window_of
+from pda.parallel import pieces
 from pda.parallel.groups import Ranks
 from pda.parallel.streams import Streams
 
@@ -26,9 +27,9 @@ TRUTH, _OPEN = "truth", "truth/open readings"  # keys in a step's memory
 
 
 class TwinSource:
-    """``names`` are read at each of the ``moments``. The last group of ranks, which has the fewest members, holds
-    and reads the truth; on the others it is empty. The truth and the noise follow from the moments, however they are
-    gathered into cycles.
+    """``names`` are read at each of the ``moments``. The last group of ranks, which has the fewest members, takes in
+    the truth to advance and read it; in between it may lie in slabs. The truth and the noise follow from the moments,
+    however they are gathered into cycles.
     """
 
     def __init__(
@@ -45,6 +46,7 @@ class TwinSource:
         self.truth, self._observer, self.names, self.clock = truth, observer, names.compact(), clock
         self._moments, self._relative, self._ranks = moments, relative_error, ranks
         self._holds = ranks.across.rank == ranks.across.size - 1
+        self._on_last = np.array([0] * ranks.across.size + [truth.layout.size]) if ranks.across.size > 1 else None
         self._span = float(names.span[0]) if names.has("span") else 0.0
         self.spans = bool(self._span)
         self._edges = np.arange(len(moments) + 1)
@@ -147,15 +149,21 @@ class TwinSource:
                 if self._holds:
                     self.truth.initial(state, np.zeros(1, dtype=int), streams)
         else:
-            state = step.memory.pop(TRUTH)[None].copy()  # a forecast at leads shares the old one
+            state = self._taken_in(step)[None].copy()  # a forecast at leads shares the old one
+            del step.memory[TRUTH]
             self.truth.advance_truth(state, *times, streams, step.memory, self._ranks)
         if self._ranks.world.anyone(not is_finite(state)):
             raise RunError(f"the twin's truth is not finite at the time {step.end:g}: the model is unstable.")
-        step.memory[TRUTH] = state[0]
+        pieces.keep(step.memory, TRUTH, state[0], self._on_last)
+
+    def _taken_in(self, step: Step) -> Floats:
+        """Collective: the truth on the last group of ranks, and nothing on the others."""
+        return pieces.recut(self._ranks.across, step.memory, TRUTH, self._on_last)
 
     def _observed(self, batch: Batch, step: Step) -> Floats:
+        truth = self._taken_in(step)
         with self._ranks.world.together():
-            exact = batch.observe(step.memory[TRUTH][None])[0] if self._holds else np.empty(0)
+            exact = batch.observe(truth[None])[0] if self._holds else np.empty(0)
         return self._ranks.across.broadcast(exact, self._ranks.across.size - 1)
 
     def key(self, cycle: int) -> int:

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from math import isfinite
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -23,6 +23,7 @@ from pda.storage.scattered import Scattered
 
 _MOST_GATHERED = 2**18  # values of a state
 _MOMENTS = "_mean", "_spread"
+_Cut: TypeAlias = tuple[str, slice, tuple[int, ...]]  # a field's name, columns and shape
 
 
 class Estimate(NamedTuple):
@@ -54,6 +55,7 @@ class Recorder:
         chosen = layout.names if self._settings.fields is None else self._settings.fields
         self._fields = [field for field in layout if field.name in chosen]
         self._cuts = [(field.name, layout.slices[field.name], field.local_shape) for field in self._fields]
+        self._true_cuts = [cut for cut in self._cuts if cut[0] not in setup.simulator.parameters]
         self._exceedance = setup.simulator.description.exceedance
         self._shares = [replace(self._exceeded(name), name=name, units="1") for name in self._exceedance]
         corners = {
@@ -103,37 +105,32 @@ class Recorder:
         return np.clip(share, 0, 1).reshape(self._exceeded(name).local_shape)
 
     def add_estimate(self, table: str, cycle: int, time: float, estimate: Estimate) -> None:
-        """Collective. Small slabs come together on the ranks that keep the table; large ones wait to be written."""
-        slabs, size, keeper = self._slabs, self._layout.size, self.history.keepers[table]
-        row: dict[str, Any] = {"cycle": cycle, "time": time, **estimate.shares}
-        for number, suffix in enumerate(_MOMENTS) if self._fields else ():
-            vector = estimate.moments[number]
-            if keeper is not None and slabs.are_spread and size > _MOST_GATHERED:
-                parts = {field.name + suffix: self._scattered(vector, field) for field in self._fields}
-                self.history.add_scattered(table, keeper, parts)
-                continue
-            whole = slabs.gather(vector, size, keeper)
-            for name, cut, shape in self._cuts if table in self.history.keeps else ():
-                row[name + suffix] = whole[cut].reshape(shape)
+        """Collective."""
+        row, size = {"cycle": cycle, "time": time, **estimate.shares}, self._layout.size
+        for number, suffix in enumerate(_MOMENTS) if self._cuts else ():
+            self._fill(row, table, self._cuts, suffix, estimate.moments[number], size)
         if table in self.history.keeps:
             self.history.add(table, row, 16 * size + 500)
 
-    def _scattered(self, slab: Floats, field: Field) -> Scattered:
-        start = self._layout.slices[field.name].start
-        return Scattered(self._setup.ranks.across, self._slabs.edges, slab, field.local_shape, start)
-
     def add_truth(self, cycle: int, time: float, truth: Floats) -> None:
-        """Collective. The last group of ranks has the truth."""
-        if self.history.keepers["truth"] is None:
-            truth = self._setup.ranks.across.broadcast(truth, self._setup.ranks.across.size - 1)
+        """Collective."""
+        row: dict[str, Any] = {"cycle": cycle, "time": time}
+        if self._true_cuts:
+            self._fill(row, "truth", self._true_cuts, "", truth, self._simulator.own.size)
         if "truth" in self.history.keeps:
-            row: dict[str, Any] = {"cycle": cycle, "time": time}
-            for name, cut, shape in self._cuts:
-                if name not in self._simulator.parameters:
-                    row[name] = truth[cut].reshape(shape)
             if self._simulator.parameters and isinstance(source := self._setup.source, TwinSource):
                 row.update(self._simulator.true_parameter_fields(source.truth))
-            self.history.add("truth", row, truth.nbytes + 500)
+            self.history.add("truth", row, 8 * self._simulator.own.size + 500)
+
+    def _fill(self, row: dict[str, Any], table: str, cuts: list[_Cut], suffix: str, slab: Floats, size: int) -> None:
+        """A vector's fields. Small slabs come together on the table's ranks; large ones wait to be written."""
+        slabs, keeper, across = self._slabs, self.history.keepers[table], self._setup.ranks.across
+        if keeper is not None and slabs.are_spread and size > _MOST_GATHERED:
+            parts = {name + suffix: Scattered(across, slabs.edges, slab, shape, cut.start) for name, cut, shape in cuts}
+            return self.history.add_scattered(table, keeper, parts)
+        whole = slabs.gather(slab, size, keeper)
+        for name, cut, shape in cuts if table in self.history.keeps else ():
+            row[name + suffix] = whole[cut].reshape(shape)
 
     def add_diagnostics(self, cycle: int, time: float, row: dict[str, Any]) -> None:
         if "diagnostics" in self.history.keeps:

@@ -88,10 +88,7 @@ class Scorer:
 
     def _state_scores(self, forecast: Estimate, analysis: Estimate, truth: Floats | None) -> Floats:
         """Rows: the model's whole state, then each field. Columns: STATE_SCORES, without the errors if no truth."""
-        known, count = _NO_TRUTH, 2
-        if truth is not None:
-            last = self._setup.ranks.across.size - 1
-            known, count = self._slabs.scatter(truth, self._setup.simulator.own.size, last), 4
+        known, count = (_NO_TRUTH, 2) if truth is None else (truth, 4)
         sums = self._slabs.summed(_squares, forecast.moments, analysis.moments, known)
         return _root_means(sums, self._counts, count)
 

@@ -20,6 +20,7 @@ from pda.engine.setup import Setup
 from pda.errors import RunError
 from pda.io.files import write_json, writing
 from pda.parallel.ensemble import Ensemble
+from pda.parallel.pieces import with_edges_apart
 from pda.storage import checkpoint, history
 from pda.storage.folder import Folder, discard
 from pda.storage.header import Header
@@ -51,10 +52,12 @@ class Store:
             return None
         self._saved = cycles = manifest["cycles"]
         ensemble = empty_ensemble(self._setup)
-        holds_truth = ensemble.comm.rank == ensemble.comm.size - 1
-        cuts = {INCREMENT: ensemble.slabs.columns, TRUTH: slice(None if holds_truth else 0)}
+        slabs, in_slabs = ensemble.slabs, {INCREMENT, TRUTH}
         with self._world.together():
+            cuts = dict.fromkeys(in_slabs, slabs.columns)
             memory = checkpoint.load(folder.checkpoint(cycles), manifest, ensemble, cuts)
+            for name in in_slabs & memory.keys():
+                slabs.keep(memory, name, memory[name], self._setup.simulator.own.size)
             memory.pop(SEEN, None)
             if "priors" not in manifest["state"]:
                 _transform_parameters(self._setup, ensemble)
@@ -130,13 +133,9 @@ def _transform_parameters(setup: Setup, ensemble: Ensemble) -> None:
 
 
 def _memory(cycler: Cycler) -> checkpoint.Memory:
-    """The run's memory, with its vectors in slabs and the truth marked as lying on other ranks."""
-    memory, across, slabs = cycler.memory, cycler.ensemble.comm, cycler.ensemble.slabs
-    size = cycler.setup.simulator.own.size
-    edges = {TRUTH: np.array([0] * across.size + [size])} if across.size > 1 else {}
-    if slabs.are_spread:
-        edges[INCREMENT] = slabs.edges
-    return memory | {name: Scattered(across, edges[name], memory[name], (size,)) for name in edges.keys() & memory}
+    """The run's memory, with the vectors that are in pieces marked as lying on several ranks."""
+    (memory, edges), across = with_edges_apart(cycler.memory), cycler.ensemble.comm
+    return memory | {name: Scattered(across, cut, memory[name], (int(cut[-1]),)) for name, cut in edges.items()}
 
 
 def whole_groups(cycler: Cycler, header: Header) -> dict[str, Any]:
