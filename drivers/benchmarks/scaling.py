@@ -24,6 +24,7 @@ FILTERS: dict[str, dict[str, Any]] = {
     "letkf": {"localization": {"half_width": 100}},
     "venkf": {},
     "mlef": {},
+    "auto": {},
 }
 #: The meetings, broadcasts, gathers and passes of reductions in a global and a local cycle.
 TREES = {False: 22, True: 19}

@@ -95,8 +95,11 @@ def sensitivities(
     rows, scales = ensemble.alongside(np.empty((len(own), len(batch)))), np.broadcast_to(scale, (len(own), 1))
     with ensemble.ranks.world.together(), np.errstate(over="ignore", invalid="ignore"):
         for some in (slice(first, first + count) for first in range(0, len(own), count)):
-            predicted = batch.observe(state + scales[some] * (own[some] - background))
-            rows.local[some] = batch.errors.whiten(predicted - batch.values) - white
+            states = own[some] - background  # in place from here on, since a member may be large
+            states *= scales[some]
+            states += state
+            rows.local[some] = batch.errors.whiten(batch.observe(states) - batch.values) - white
+            del states
     if ensemble.ranks.world.anyone(not (np.abs(rows.local) < 1e150).all()):
         raise RunError(
             "the observation function overflows, or is not finite, near the estimate. Check the readings' units "

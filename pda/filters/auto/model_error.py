@@ -57,24 +57,23 @@ def perturb(ensemble: Ensemble, step: Step, share: float) -> None:
     """Collective: add the error of this share of the usual interval."""
     if (sizes := step.memory.get(SIZES)) is None or not share:
         return
-    groups, weights, mean = Groups.of(ensemble), ensemble.weights, np.zeros(ensemble.width)
-    if groups.is_bounded:
-        mean = ensemble.mean_and_spread()[0]
+    groups, weights, slabs = Groups.of(ensemble), ensemble.weights, ensemble.slabs
+    reached, mean = slabs.recall(step.memory, REACHED), ensemble.moments_in(slabs)[0] if groups.is_bounded else None
     decay = share / constants.LASTING  # the drift's integral has the variance of a steady one over the time spanned
     spanned = constants.LASTING * np.sqrt(2 * max(decay + np.expm1(-decay), 0))
     scaled = (sizes * (np.sqrt(share), spanned, 1)).T
 
     def deviations(columns: slice) -> Floats:
-        own = groups.of_value[columns]
-        room = groups.room(mean[columns], columns) if groups.is_bounded else np.full(len(own), np.inf)
-        return _at_values(scaled[:, own] * (own >= 0), step.memory[REACHED][columns], room)
+        own, held = groups.at(columns), slabs.of_block(columns)
+        room = np.full(len(own), np.inf) if mean is None else groups.room(mean[held], columns)
+        return _at_values(scaled[:, own] * (own >= 0), reached[held], room)
 
     if sizes[:, 1].any():
         kept = np.exp(-share / constants.LASTING) * (LASTING in ensemble.attached)
         drift = ensemble.alongside(ensemble.attached.setdefault(LASTING, np.zeros_like(ensemble.local)))
         draw = noise(ensemble, step, "lasting error")
         drift.map_blocks(lambda block, cut: kept * block + np.sqrt(1 - kept**2) * draw(cut))
-        ensemble.local += deviations(slice(ensemble.width))[1] * drift.local
+        ensemble.local += slabs.gather(deviations(slabs.columns)[1], ensemble.width) * drift.local
     fresh = noise(ensemble, step, "model error")
 
     def add(block: Floats, columns: slice) -> Floats:
@@ -85,8 +84,8 @@ def perturb(ensemble: Ensemble, step: Step, share: float) -> None:
             block += (np.sqrt(1 + own / np.where(variances, variances, 1)) - 1) * anomalies
             if (rest := white**2 - own).any():
                 block += np.sqrt(rest) * fresh(columns)
-        if groups.is_bounded:
-            keep_inside(block, weights, mean[columns], groups.of_value[columns], groups.bounds)
+        if mean is not None:
+            keep_inside(block, weights, mean[slabs.of_block(columns)], groups.at(columns), groups.bounds)
         return block
 
     ensemble.map_blocks(add)
@@ -112,7 +111,7 @@ def drop_unused(ensemble: Ensemble, memory: Memory) -> None:
         ensemble.attached.pop(LASTING, None)
 
 
-def regression(ensemble: Ensemble, mean: Floats, spread: Floats, memory: Memory) -> Callable[[], None]:
+def regression(ensemble: Ensemble, moments: Floats, memory: Memory) -> Callable[[], None]:
     """Collective, before an analysis: what then gives the lasting error its share of each value's increment.
 
     Their correlation is a mean over recent analyses, since one ensemble's sampling error would last as the error does.
@@ -121,7 +120,8 @@ def regression(ensemble: Ensemble, mean: Floats, spread: Floats, memory: Memory)
     if (drift := ensemble.attached.get(LASTING)) is None:
         return lambda: None
     size, weights = drift.shape[1], ensemble.weights
-    earlier, mean, spread = ensemble.local[:, :size].copy(), mean[:size], spread[:size]
+    earlier = ensemble.local[:, :size].copy()
+    mean, spread = (ensemble.slabs.gather(slab, ensemble.width)[:size] for slab in moments)
     own, usual = ensemble.alongside(drift).moments(weights)[1], memory.setdefault(_RELATED, np.zeros(size))
     scales = np.where(varied := (spread > 1e-12 * np.abs(mean)) & (own > 0), spread, np.inf)
     products = ensemble.alongside((earlier - mean) * drift).moments(weights)[0] / (1 - 1 / ensemble.effective_size)

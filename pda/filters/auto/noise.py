@@ -32,7 +32,7 @@ def noise(ensemble: Ensemble, step: Step, purpose: str, coherent: bool = True) -
         return amounts @ patterns(points[:, FLAT], np.fmax(points[:, HEIGHT], 0) / up)
 
     def draw(columns: Columns) -> Floats:
-        own, gridded = groups.of_value[columns], len(groups.gridded)
+        own, gridded = groups.at(columns), len(groups.gridded)
         found = np.zeros((ensemble.size, len(own)))
         if len(some := np.flatnonzero(own >= gridded)):
             drawn = streams.normals(purpose, ensemble.size * len(some), indices(columns)[0])

@@ -17,14 +17,15 @@ COUNT, START, FIRST, _CHANGE, _ROOM, _VARIED = range(6)
 _READINGS, _READING, _READ = range(6, 9)  # of one value that is read: how many, the last, and their squared change
 
 
-def follow_state(ensemble: Ensemble, mean: Floats, spread: Floats, memory: Memory) -> None:
-    """Collective, before an analysis: keep up each group's scales."""
+def follow_state(ensemble: Ensemble, moments: Floats, memory: Memory) -> None:
+    """Collective, before an analysis: keep up each group's scales. ``moments`` are the mean and spread, in slabs."""
     groups = Groups.of(ensemble)
+    now, spread = ensemble.slabs.pick(moments, groups.sample)
     if GROUPS not in memory or memory[_SAMPLE].shape != groups.sample.shape:
-        memory[GROUPS], memory[_SAMPLE] = np.zeros((groups.present, 9)), mean[groups.sample]
-    sampled = groups.of_value[groups.sample] >= 0
-    own, now, earlier = groups.of_value[groups.sample[sampled]], mean[groups.sample], memory[_SAMPLE]
-    terms = [now, spread[groups.sample] ** 2, (now - earlier) ** 2, groups.room(now, groups.sample) ** 2]
+        memory[GROUPS], memory[_SAMPLE] = np.zeros((groups.present, 9)), now
+    own, earlier = groups.at(groups.sample), memory[_SAMPLE]
+    own = own[sampled := own >= 0]
+    terms = [now, spread**2, (now - earlier) ** 2, groups.room(now, groups.sample) ** 2]
     terms[-1][terms[-1] == np.inf], memory[_SAMPLE] = 0, now
     sums = np.array([np.bincount(own, each, groups.present) for each in (None, *(term[sampled] for term in terms))]).T
     if ensemble.within.size > 1:
@@ -40,7 +41,7 @@ def follow_readings(ensemble: Ensemble, batch: Batch, used: Bools, memory: Memor
     groups, state = Groups.of(ensemble), memory[GROUPS]
     if batch.readings is None or not (batch.picks or batch.linearize) or ensemble.within.size > 1:
         return
-    own = groups.of_value[index := batch.readings.index]
+    own = groups.at(index := batch.readings.index)
     if len(some := (used & (index >= 0) & (own >= len(groups.gridded))).nonzero()[0]):
         own, values = own[some], batch.values[some]
         counts, last, read = state[own, _READINGS:].T
@@ -54,27 +55,38 @@ def _is_idle(kinds: Mapping[str, Floats]) -> bool:
     return all(kind[likelihood.GAIN] < constants.NEGLIGIBLE for kind in kinds.values())
 
 
+def reached(ensemble: Ensemble, memory: Memory) -> Floats:
+    """Collective: this rank's slab of the shares that ``entering`` last gave. The memory sees what is written to it."""
+    slabs, size = ensemble.slabs, Groups.of(ensemble).present_values
+    found, present = np.zeros(slabs.held(ensemble.width)), slabs.held(size)
+    if REACHED in memory:
+        found[:present] = slabs.recall(memory, REACHED)[:present]
+    slabs.keep(memory, REACHED, found[:present], size)
+    return found
+
+
 def entering(
     groups: Groups,
-    columns: Ints,
+    own: Ints,
     spread: Floats,
     taken: Floats,
     reach: Floats,
+    earlier: Floats,
     kinds: Mapping[str, Floats],
     memory: Memory,
 ) -> Floats:
-    """After an analysis: the share of its group's error that each of these present values is to get.
+    """After an analysis: the share of its ``own`` group's error that each of some present values is to get.
 
-    On a grid the error enters within the readings' ``reach``, as far as analyses have ``taken`` variance there. A value
-    on which all members agree, such as a dry cell, is left alone, unless nothing that is read has any spread.
+    On a grid the error enters within the readings' ``reach``, as far as analyses have ``taken`` variance there, and the
+    ``earlier`` share fades. A value on which all members agree, such as a dry cell, is left alone, unless nothing that
+    is read has any spread.
     """
-    own, varied = groups.of_value[columns], spread > 0
+    varied = spread > 0
     if _is_idle(kinds):
         varied |= memory[GROUPS][own, _VARIED] == 0
     else:
         gain = max(kind[likelihood.GAIN] for kind in kinds.values())
         reach = reach * np.where(own < len(groups.gridded), np.minimum(taken / gain + 10 * constants.NEGLIGIBLE, 1), 1)
-    earlier = memory[REACHED][columns] if REACHED in memory else 0
     return varied * np.maximum(reach, (1 - 1 / constants.RECENT) * earlier)
 
 
@@ -93,7 +105,7 @@ def size(
     if _is_idle(kinds):
         seeds = np.where(seeds, seeds, np.where(state[:, START], small * state[:, START] ** 2, 1))
     else:
-        own = groups.of_value[groups.unplaced[is_present := groups.unplaced < groups.present_values]]
+        own = groups.at(groups.unplaced[is_present := groups.unplaced < groups.present_values])
         seen[own], most[own] = related[is_present], 1 / np.maximum(1 - related[is_present], 1 / members)
     variances = np.zeros((len(state), 2))
     for kind in kinds.values():

@@ -1,6 +1,6 @@
 """One time's learning, which ``auto`` uses whole and any Kalman filter may use in part."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +9,7 @@ from pda.errors import InputError
 from pda.filters.auto import clock, coherence, constants, faults, likelihood, model_error, scales, surprises, widths
 from pda.filters.auto.bounds import keep_inside
 from pda.filters.auto.errors import doubt, stated_errors
-from pda.filters.auto.evidence import cross_validate
+from pda.filters.auto.evidence import Evidence, cross_validate
 from pda.filters.auto.frame import Frame
 from pda.filters.auto.noise import noise
 from pda.filters.auto.parameters import forget, restrain
@@ -48,20 +48,20 @@ class Tuning:
         step.memory[COUNT] = np.array([self._count + 1.0])
         clock.tick(step)
         if "spread" in parts:
-            self._mean, self._spread = ensemble.mean_and_spread()
-            scales.follow_state(ensemble, self._mean, self._spread, step.memory)
-            self._update_lasting = model_error.regression(ensemble, self._mean, self._spread, step.memory)
-            if not ((groups := Groups.of(ensemble)).is_bounded or groups.estimated.any()):
-                self._mean = np.empty(0)  # of a large state, it is as large as a member
+            self._reached = scales.reached(ensemble, step.memory)
         self.sites = [Sites.of(batch, self._frame) for batch in batches]
-        first, self.misfits = self._judge(batches[0], self.sites[0])
-        self.batches = [first, *(self._judge(*pair)[0] for pair in zip(batches[1:], self.sites[1:], strict=True))]
+        judged = [self._judge(*pair) for pair in zip(batches, self.sites, strict=True)]
+        self.batches, self.misfits = [batch for batch, *_ in judged], judged[0][1]
+        if "spread" in parts:
+            self._note_forecast(batches, [used for *_, used in judged])
         self.localization: Localization | None = None
         if "localization" in parts and any(sites.any_placed for sites in self.sites):
             self._localize()
 
-    def _judge(self, batch: Batch, sites: Sites) -> tuple[Batch, MemberMatrix]:
-        """Learn from a batch. Returns it with the errors that were learnt before it, and its misfits by those."""
+    def _judge(self, batch: Batch, sites: Sites) -> tuple[Batch, MemberMatrix, Bools]:
+        """Learn from a batch. Returns it with the errors that were learnt before it, its misfits by those, and which
+        of its readings count.
+        """
         ensemble, step, memory, weights = self._ensemble, self._step, self._step.memory, self._ensemble.weights
         rows, predicted, learns_errors = sites.enrol(batch, memory), batch.predict(ensemble), "errors" in self._parts
         mean, spread = predicted.moments(weights)
@@ -71,6 +71,7 @@ class Tuning:
         std, trust = stated * factors, measured.astype(float)
         expected, misfits = np.hypot(std, spread), predicted.alongside((predicted.local - batch.values) / std)
         sizes = np.abs(batch.values - mean) / expected
+        del predicted, spread
         if learns_errors:
             step.notes["error_factor"] = float(factors @ factors / len(factors)) ** 0.5
             trusted = measured & ~faults.left_out(rows, memory)
@@ -84,34 +85,47 @@ class Tuning:
             widths.choose_widths(evidence.share, ensemble.effective_size, self._count, memory)
         if learns_errors:
             judged = evidence._replace(residual=np.where(measured, evidence.residual / tolerances, np.nan))
-            lower, upper = Groups.of(ensemble).bounds_of(sites.kind_names, step.model.derived)[sites.kinds].T
-            inside = (lower < batch.values) & (batch.values < upper)  # a dry gauge repeats its value, and is not stuck
-            if_stuck = inside * (np.log(expected / batch.errors.std) + sizes**2 / 2)
-            time = step.end if step.end != step.start or not self._count else float(self._count)
-            variances, sound = doubt(
-                batch, sites, rows, judged, batch.values - mean, surprising, if_stuck, time, memory
-            )
+            variances, sound = self._doubt(batch, sites, rows, judged, batch.values - mean, expected, surprising)
             wanted = np.where(variances == np.inf, _LEFT_OUT * expected * (1 + sizes), std * np.sqrt(variances))
-            std, misfits, trust = wanted, misfits.alongside(misfits.local * (std / wanted)), trust * sound
-        if "spread" in self._parts:
-            scales.follow_readings(ensemble, batch, trust > 0, memory)
-            if scales.SIZES in memory and len(batch) > 1:
-                coherence.learn(evidence, (batch.values - mean) / expected, trust, sites, memory)
+            misfits.local *= std / wanted
+            std, trust = wanted, trust * sound
+            del judged, variances, sound, sizes, tolerances, factors
+        if "spread" in self._parts and scales.SIZES in memory and len(batch) > 1:
+            coherence.learn(evidence, (batch.values - mean) / expected, trust, sites, memory)
         is_run = step.start != step.end  # else the user makes the forecasts, which a drift would not reach
         lasts = (
             is_run and step.static is None and ensemble.size * ensemble.layout.whole_size <= model_error.MOST_LASTING
         )
         free = ["spread" in self._parts, "spread" in self._parts and lasts, learns_errors]
         intervals = clock.intervals(rows, sites.named, self._count > 0, memory)
-        readings = np.array([batch.values, mean, stated, expected, intervals])
-        likelihood.learn(evidence, trust, readings, sites, rows, free, memory)
-        return replace(batch, errors=Diagonal(std)), misfits
+        likelihood.learn(evidence, trust, (batch.values, mean, stated, expected, intervals), sites, rows, free, memory)
+        return replace(batch, errors=Diagonal(std)), misfits, trust > 0
+
+    def _doubt(
+        self, batch: Batch, sites: Sites, rows: Ints, judged: Evidence, misses: Floats, expected: Floats, far: Bools
+    ) -> tuple[Floats, Floats]:
+        """As ``doubt``. A dry gauge repeats its value, and is not stuck."""
+        step = self._step
+        lower, upper = Groups.of(self._ensemble).bounds_of(sites.kind_names, step.model.derived).T
+        inside = (lower[sites.kinds] < batch.values) & (batch.values < upper[sites.kinds])
+        if_stuck = inside * (np.log(expected / batch.errors.std) + (misses / expected) ** 2 / 2)
+        time = step.end if step.end != step.start or not self._count else float(self._count)
+        return doubt(batch, sites, rows, judged, misses, far, if_stuck, time, step.memory)
+
+    def _note_forecast(self, batches: Sequence[Batch], used: Sequence[Bools]) -> None:
+        """Keep its mean and spread for ``finish``, in slabs. It comes after the judging, which needs the room."""
+        ensemble, memory = self._ensemble, self._step.memory
+        self._moments = ensemble.moments_in(ensemble.slabs)
+        scales.follow_state(ensemble, self._moments, memory)
+        for pair in zip(batches, used, strict=True):
+            scales.follow_readings(ensemble, *pair, memory)
+        self._update_lasting = model_error.regression(ensemble, self._moments, memory)
 
     def finish(self, reach: Reach | None, related: Floats | None = None, updates: int = 1) -> None:
         """Collective: give back the sampling error, keep the bounds, and size the next forecast's model error.
 
-        ``related`` (n,) is each value's usual squared correlation with the reading that is nearest to it. Each of the
-        ``updates`` but the last has halved a variance, with a sampling error of its own.
+        ``related`` is the usual squared correlation of each value that has no place with the reading that is nearest to
+        it. Each of the ``updates`` but the last has halved a variance, with a sampling error of its own.
         """
         if "spread" not in self._parts:
             return
@@ -121,11 +135,9 @@ class Tuning:
         self._update_lasting()
         kinds = likelihood.kinds_of(memory)
         draw, renewed = noise(ensemble, step, "parameters", coherent=False), _renewed(kinds)
-        reached = np.zeros(groups.present_values)
 
-        def finish(block: Floats, columns: Columns) -> Floats:
-            own, spread = groups.of_value[columns], self._spread[columns]
-            mean = self._mean[columns] if len(self._mean) else self._mean
+        def finish(block: Floats, columns: Columns, beside: Iterable[Floats]) -> Floats:
+            own, (mean, spread, shares) = groups.at(columns), beside
             if groups.estimated.any() and len(held := np.flatnonzero(groups.estimated[own] & (own >= 0))):
                 restrain(block, held, weights, mean[held], spread[held])
                 if renewed:
@@ -136,17 +148,15 @@ class Tuning:
             taken = _inflate(block, moments, spread, inflation, own, groups.present)
             if groups.is_bounded:
                 keep_inside(block, weights, mean, own, groups.bounds)
-            now = (numbers := np.asarray(indices(columns))) < len(reached)
-            found = spread[now], taken[now], reach(columns)[now] if reach else np.ones(len(now))[now]
-            reached[numbers[now]] = scales.entering(groups, numbers[now], *found, kinds, memory)
+            now = np.asarray(indices(columns)) < groups.present_values
+            near = reach(columns)[now] if reach else np.ones(len(now))[now]
+            shares[now] = scales.entering(groups, own[now], spread[now], taken[now], near, shares[now], kinds, memory)
             return block
 
-        ensemble.map_places(finish)
-        self._mean = self._spread = memory[scales.REACHED] = np.empty(0)  # room for the sum over ranks
-        memory[scales.REACHED] = ensemble.comm.combine(reached, np.maximum) if ensemble.comm.size > 1 else reached
+        ensemble.map_places_beside([*self._moments, self._reached], finish)
         pairs = zip(self.batches, self.sites, strict=True)
         direct = {name for batch, sites in pairs if batch.picks or batch.linearize for name in sites.kind_names}
-        loose = np.ones(len(groups.unplaced)) if related is None else related[groups.unplaced]
+        loose = np.ones(len(groups.unplaced)) if related is None else related
         scales.size(groups, loose, ensemble.size, direct, kinds, memory)
         model_error.drop_unused(ensemble, memory)
         memory[INFLATION] = np.array([inflation])

@@ -18,13 +18,13 @@ from pda.parallel.matrix import MemberMatrix, centre
 class Update:
     """One time's readings, with their learnt errors. ``misfits`` are the forecast's, of the first of the ``batches``.
 
-    ``related`` (n,) is what ``Tuning.finish`` takes, once the last share has been used.
+    ``related`` is what ``Tuning.finish`` takes, once the last share has been used.
     """
 
     def __init__(self, tuned: Tuning, ensemble: Ensemble, step: Step) -> None:
         self.batches, self.misfits, self.localization = tuned.batches, tuned.misfits, tuned.localization
-        self.related = np.zeros(ensemble.width)
         self._sites, self._groups, self._memory = tuned.sites, Groups.of(ensemble), step.memory
+        self.related = np.zeros(len(self._groups.unplaced))
 
     def widen(self, factor: float) -> None:
         """Multiply the horizontal half-width."""
@@ -55,21 +55,24 @@ class Update:
         if len(columns := self._groups.unplaced):
             seen, values = units(misfits.gather()).T, ensemble.alongside(ensemble.local.take(columns, axis=1))
             found = values.collect(lambda block, _: np.square(seen @ units(block)).max(axis=0, keepdims=True), 1)
-            self.related[columns] = found[0]
+            self.related = found[0]
 
     def _apply(self, members: Ensemble, number: int, misfits: MemberMatrix, is_last: bool) -> None:
         """Only a last share adds to the correlations that are remembered."""
         batch, sites, groups = self.batches[number], self._sites[number], self._groups
         localization = self.localization if sites.any_placed else None
         columns = groups.unplaced if localization else np.flatnonzero(members.layout.active)
-        values = members.alongside(members.local.take(columns, axis=1)) if len(columns) else None
+        in_place = not localization and len(columns) == members.width
+        values = members.local if in_place else members.local.take(columns, axis=1)
         if localization:
             members.map_places(local_update(members, misfits, localization.neighbourhood(members.layout, batch)))
-        if values is not None:
+        if len(columns):
             present, rows = int(columns.searchsorted(groups.present_values)), sites.rows(self._memory)
             memory = self._memory if is_last else _copy_of_sites(self._memory)
-            self.related[columns] = analyse_related(values, present, misfits, members.weights, rows, memory)
-            members.local[:, columns] = values.local
+            related = analyse_related(members.alongside(values), present, misfits, members.weights, rows, memory)
+            self.related = related[columns.searchsorted(groups.unplaced)]
+            if not in_place:
+                members.local[:, columns] = values
 
 
 def _copy_of_sites(memory: Memory) -> Memory:

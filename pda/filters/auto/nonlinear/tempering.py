@@ -74,7 +74,7 @@ class Tempering:
     def _take(self, share: float, seen: Predictions, causes: list[Ensemble]) -> bool:
         """Update the causes, or with none the forecast. Returns whether that was by particles."""
         ensemble, groups = self.ensemble, Groups.of(self.ensemble)
-        earlier = causes[0].mean_and_spread()[0] if causes and groups.is_bounded else None
+        earlier = causes[0].moments_in(ensemble.slabs)[0] if causes and groups.is_bounded else None
         misfits, stage = ensemble.alongside(seen.misfits.local * share**0.5), f"share {self.shares} of {len(causes)}"
         if self.dimensions and not causes:
             self.update.relate(ensemble, misfits)
@@ -86,7 +86,8 @@ class Tempering:
         if earlier is not None:
 
             def inside(block: Floats, columns: slice) -> Floats:
-                keep_inside(block, ensemble.weights, earlier[columns], groups.of_value[columns], groups.bounds)
+                mean = earlier[ensemble.slabs.of_block(columns)]
+                keep_inside(block, ensemble.weights, mean, groups.at(columns), groups.bounds)
                 return block
 
             causes[0].map_blocks(inside)
