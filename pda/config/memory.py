@@ -9,17 +9,19 @@ from pda.errors import InputError
 from pda.filters.base import Problem
 from pda.parallel.communicator import Communicator
 
-_INTERPRETER = 200e6  # Python with NumPy, SciPy, MPI and HDF5 loaded
-_IN_PASSING = 3  # whole vectors: a member that is being advanced, or a row of the result; and a twin's truth
-_IN_SLABS = 8  # vectors such as the means and the spreads
+_INTERPRETER = 240e6  # Python with NumPy, SciPy, numba, MPI and HDF5 loaded
+_KEPT_SLABS = 2  # a twin's truth, and the monitor's mean increment
+_IN_FORECAST = 2  # whole vectors: a member or the truth that is being advanced, and what the model returns
+_IN_ANALYSIS = 6  # vectors in slabs, such as the means and the spreads
 _BYTES_A_READING = 200  # its row, its scores and its part of the operator
 
 
 def bytes_per_rank(problem: Problem, workspace: float, copies: int = 1) -> float:
     """An estimate for the rank with the most members. It knows nothing of the model's own work arrays."""
     members = -(-problem.members // problem.groups)
-    state = problem.layout.size * (members * copies + _IN_PASSING + _IN_SLABS / problem.groups)
-    numbers = state + 3 * members * problem.readings + 8 * problem.members + workspace
+    size, slab = problem.layout.size, problem.layout.size / problem.groups
+    in_passing = max(_IN_FORECAST * size, _IN_ANALYSIS * slab + 3 * members * problem.readings)
+    numbers = members * copies * size + _KEPT_SLABS * slab + in_passing + 8 * problem.members + workspace
     return _INTERPRETER + 8 * numbers + _BYTES_A_READING * problem.readings
 
 

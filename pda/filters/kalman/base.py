@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
+from math import prod
 from typing import Any, Literal, Self
 
 from pydantic import Field as Key
@@ -270,7 +271,10 @@ def _tuning() -> Any:
 
 
 def learning_workspace(problem: Problem) -> float:
-    """The numbers that self-tuning adds: vectors of the state and the readings, and a time-correlated error."""
+    """The numbers that self-tuning adds: slabs, tables of the readings and of the values with no grid, which every rank
+    holds, and a time-correlated error.
+    """
+    loose = sum(prod(field.local_shape) for field in problem.layout if field.grid is None)
     values = problem.members * problem.layout.size
     lasting = 4 * values / problem.groups * (values <= _tuning().model_error.MOST_LASTING)
-    return 7 * problem.layout.size + 30 * problem.readings + lasting
+    return 4 * problem.layout.size / problem.groups + 30 * problem.readings + 48 * loose + lasting
