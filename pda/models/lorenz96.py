@@ -41,18 +41,19 @@ class Lorenz96(Chaotic):
         return ring[0]
 
     def integrate(self, states: Floats, step: float, count: int) -> Floats:
-        _runge_kutta(states, np.array(self.forcing, dtype=float, ndmin=1), step, count)
+        forcings = np.empty(len(states))
+        forcings[:] = self.forcing
+        _runge_kutta(states, forcings, step, count)
         return states
 
 
 @njit(cache=True)
 def _runge_kutta(states: Floats, forcings: Floats, step: float, count: int) -> None:
-    """``forcings`` has one for all rows, or one for each."""
     size = states.shape[1]
     ring, ahead, total = np.empty(size + 3), np.empty(size + 3), np.empty(size)  # value i is at i + 2 of a ring
     reaches, shares = (step / 2, step / 2, step, 0.0), (step / 6, step / 3, step / 3, step / 6)
     for member in range(len(states)):
-        state, forcing = states[member], forcings[member % len(forcings)]
+        state, forcing = states[member], forcings[member]
         for _ in range(count):
             for i in range(size):
                 ring[i + 2], total[i] = state[i], 0.0

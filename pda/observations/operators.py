@@ -64,6 +64,13 @@ class _Means:
         return weights.data, (self.rows[weights.row], self.columns[weights.col])
 
 
+def _as_slice(columns: Ints | None) -> slice | None:
+    """Evenly spaced columns, such as those of an image, are copied several times as fast as others are picked."""
+    if columns is None or len(columns) < 2 or (step := int(columns[1] - columns[0])) < 1:
+        return None
+    return slice(int(columns[0]), int(columns[-1]) + 1, step) if (np.diff(columns) == step).all() else None
+
+
 class PointOperator:
     """The linear part of h for some readings. ``fields`` holds the state's and the derived fields by name."""
 
@@ -92,8 +99,11 @@ class PointOperator:
         only = self._terms[0] if len(self._terms) == 1 and isinstance(self._terms[0], _Term) else None
         picks = only is not None and only.derived is None and len(only.columns) == 1 and (only.weights == 1).all()
         self.picked = only.columns[0] if only is not None and picks and len(only.rows) == self._count else None
+        self._run = _as_slice(self.picked)
 
     def __call__(self, states: Floats) -> Floats:
+        if self._run:
+            return self._within.add(states[:, self._run].copy())
         if self.picked is not None:
             return self._within.add(states.take(self.picked, axis=1))
         predicted = np.zeros((len(states), self._count))

@@ -84,7 +84,8 @@ class Ensemble(MemberMatrix):
 
     @property
     def equally_weighted(self) -> bool:
-        return not np.count_nonzero(self.weights != self.weights[0])
+        weights = self.weights.data  # as a buffer, which is compared with no array of flags
+        return weights[1:] == weights[:-1]
 
     def copy_members(self, parents: Ints) -> None:
         """Make member i a copy of member ``parents[i]``, in place. The weights are the caller's to set."""

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -76,16 +76,18 @@ class Calibration:
 
         return restore if held else constrain
 
-    @contextmanager
-    def pinning(self, ensemble: Ensemble) -> Iterator[None]:
+    def pinning(self, ensemble: Ensemble) -> AbstractContextManager[None]:
         """Collective, for one cycle: a model that has an error runs with the mean of each held number.
 
         Its posterior is then wide, and spread that no analysis can lessen may give the gain the wrong sign: members
         that drain faster have more flow and less water, so a flow that is too high would add water, without end. The
         filter's model error takes the place of that spread. The members keep their own values, for the result.
         """
-        simulator, found = self._setup.simulator, self._progress.calibration
-        names = found.get("held", ()) if self._setup.goes_on else ()
+        return self._pinning(ensemble) if self._setup.goes_on else nullcontext()
+
+    @contextmanager
+    def _pinning(self, ensemble: Ensemble) -> Iterator[None]:
+        simulator, names = self._setup.simulator, self._progress.calibration.get("held", ())
         if columns := [ensemble.layout.slices[name].start for name in names if not simulator.parameters[name].is_field]:
             means = ensemble.alongside(ensemble.local[:, columns]).moments(ensemble.weights)[0]
             simulator.estimated.pinned = np.subtract(columns, simulator.own.size), means
