@@ -92,12 +92,12 @@ class Monitor:
             seen, seen_twice = kept * seen + real, kept * kept * seen_twice + real
             new_ratios, new_excess = _beside_expected(*readings)
             ratios, excess = kept * ratios + new_ratios, kept * excess + new_excess
-        is_drift, fields = "displaced" not in step.notes, memory[_FIELDS]  # a move is no drift
+        is_drift = "displaced" not in step.notes  # a move is no drift
         sums = self._slabs.summed(_add_increment, *state, is_drift, memory[INCREMENT], kept)
-        fields[...] = kept * fields + sums[: len(fields)]
+        shadowing, field = _add_to_fields(memory[_FIELDS], kept, sums, weight, pairs)
 
         step.notes["innovation_ratio"] = ratio = sqrt(ratios / seen) if seen else nan
-        step.notes["shadowing_ratio"], field = self._worst(fields, weight, pairs)
+        step.notes["shadowing_ratio"] = shadowing
         if count >= _SETTLING:
             is_far = seen > 0 and ratio**2 > self._settings.threshold**2 * (1 + _SURE * sqrt(2 * seen_twice) / seen)
             if self._lasts(memory, 0, count, is_far):
@@ -105,7 +105,7 @@ class Monitor:
                 if from_start := lost == count - _SETTLING + 1:
                     memory[_AT_START] = np.array([lost])
                 step.warn("filter divergence", _lost(ratio, self._tunes_itself) + _MAY_SETTLE * from_start)
-            if self._lasts(memory, 1, count, (shadowing := step.notes["shadowing_ratio"]) > 1):
+            if self._lasts(memory, 1, count, shadowing > 1):
                 sparse += 1
                 step.warn(
                     "sparse readings", _sparse(self._layout.names[field], time / gaps, shadowing, self._tunes_itself)
@@ -127,14 +127,6 @@ class Monitor:
         """The recent gaps between analyses, and the time that they took."""
         time, gaps = memory[_TOTALS][3:5].tolist()
         return gaps, time
-
-    @staticmethod
-    def _worst(fields: Floats, weight: float, pairs: float) -> tuple[float, int]:
-        """The largest ‖b‖ Δt / ε of any field, with the forecast's spread for ε, and that field."""
-        return max(
-            (sqrt(max(products, 0) * weight / (pairs * variance)) if pairs * variance > 0 else 0.0, number)
-            for number, (products, variance, _) in enumerate(fields.tolist())
-        )
 
     def summary(self, memory: dict[str, Floats]) -> dict[str, Any] | None:
         """For summary.json; None before the first analysis."""
@@ -191,6 +183,20 @@ def _add_increment(
             earlier[j] = kept * earlier[j] + increment
         sums[run, 0], sums[run, 1], sums[run, 2] = products, before, after
     return sums
+
+
+@njit(cache=True)
+def _add_to_fields(fields: Floats, kept: float, sums: Floats, weight: float, pairs: float) -> tuple[float, int]:
+    """Returns the largest ‖b‖ Δt / ε of any field, with the forecast's spread for ε, and that field."""
+    largest, worst = 0.0, 0
+    for field in range(len(fields)):
+        for k in range(3):
+            fields[field, k] = kept * fields[field, k] + sums[field, k]
+        products, variance = max(fields[field, 0], 0.0), pairs * fields[field, 1]
+        ratio = sqrt(products * weight / variance) if variance > 0 else 0.0
+        if ratio >= largest:
+            largest, worst = ratio, field
+    return largest, worst
 
 
 def _lost(ratio: float, tunes_itself: bool) -> str:

@@ -13,6 +13,7 @@ from pda.filters.base import Filter, Step
 from pda.filters.estimate import without_estimate
 from pda.filters.static.members import StaticMembers
 from pda.numerics.arrays import Floats, Ints
+from pda.numerics.finite import is_finite
 from pda.observations.batch import Batch
 from pda.parallel.ensemble import Ensemble
 from pda.parallel.pieces import make_whole
@@ -89,12 +90,6 @@ def moment(
     learnt.cycle, learnt.weights, learnt.memory = learnt.cycle + 1, ensemble.weights, without_estimate(memory)
     kept = sorted(ensemble.attached) if method.abilities.members_only else []
     learnt.attached = {name: ensemble.alongside(ensemble.attached[name]).gather() for name in kept}
-
-
-def is_finite(rows: Floats) -> bool:
-    """By one pass of BLAS, with no array of flags: any NaN or infinity makes the sum of squares one."""
-    with np.errstate(over="ignore", invalid="ignore"):
-        return bool(np.isfinite(np.vdot(rows, rows)) or np.isfinite(rows).all())
 
 
 class NoDynamics:

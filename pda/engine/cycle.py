@@ -31,10 +31,6 @@ from pda.parallel.allocator import make_room_for
 from pda.parallel.ensemble import Ensemble
 from pda.parallel.streams import Streams
 
-#: Small cycles are scored and stored so many at a time, or as many as hold so many values. The code for that is then in
-#: the CPU's cache, where it runs about three times as fast.
-_MOST_WAITING, _WAITING_VALUES = 32, 2**18
-
 
 @dataclass(eq=False, slots=True)
 class Cycle:
@@ -47,8 +43,6 @@ class Cycle:
     analysis: Estimate
     row: dict[str, Any]
     influence: Floats | None = None
-    truth: Floats | None = None
-    open_loop: Floats | None = None
 
 
 class Cycler:
@@ -83,9 +77,6 @@ class Cycler:
             hides_state=simulator.hides_state,
             inserts=simulator.inserts,
         )
-        values = setup.problem.members * (simulator.layout.whole_size + setup.source.most)
-        self._waiting: list[Cycle] = []
-        self._most_waiting = min(_WAITING_VALUES // values, _MOST_WAITING)
         self._clock, self._pooled = perf_counter(), setup.ranks.pool.seconds
 
     def cycle(self) -> None:
@@ -189,37 +180,25 @@ class Cycler:
             self.lap("diagnostics")
             members = cycle.sample if self.ensemble.size > 1 else self.ensemble  # static members are never advanced
             recorder.add_leads(self.hindcasts.after(compared, self.ensemble, members, step))
-            cycle.open_loop = self.hindcasts.open_loop
             self.lap("leads")
-        row.update(
-            {"effective_size": cycle.sample.effective_size, **step.notes, "failed_members": self.take_news(step)}
-        )
+        row["effective_size"], row["failed_members"] = cycle.sample.effective_size, self.take_news(step)
+        row.update(step.notes)
+        row.update(self.scorer.count(step, row, compared, cycle.forecast, cycle.analysis, self.memory.get(TRUTH)))
         if self._weighs:
             row["weight"] = self.ensemble.weights.copy()
+        recorder.add_diagnostics(step.cycle, step.end, row)
         recorder.add_forcing(step.cycle, step.start, step.end)
-        cycle.truth = self.memory.get(TRUTH)
-        self._waiting.append(cycle)
-        if len(self._waiting) >= self._most_waiting or step.cycle + 1 == len(self.setup.source.times):
-            self.catch_up()
+        more = compared.learnt_errors, self.hindcasts.open_loop if self.hindcasts else None, cycle.influence
+        recorder.add_readings(step.cycle, compared.readings, compared.live, compared.scores, *more)
+        if recorder.stores(step.cycle):
+            recorder.add_estimate("forecast", step.cycle, step.end, cycle.forecast)
+            recorder.add_estimate("analysis", step.cycle, step.end, cycle.analysis)
+            if TRUTH in self.memory:
+                recorder.add_truth(step.cycle, step.end, self.memory[TRUTH])
         if self.smoother:
             self.record_smoothed(step.cycle, step.cycle, youngest=self.smoother.lag)
             self.smoother.remember(self.ensemble)
         self.lap("diagnostics")
-
-    def catch_up(self) -> None:
-        """Collective: bring the summary's sums and the history's rows up to the last cycle."""
-        recorder, waiting, self._waiting = self.recorder, self._waiting, []
-        for cycle in waiting:
-            number, time, compared, row = cycle.step.cycle, cycle.step.end, cycle.compared, cycle.row
-            row.update(self.scorer.count(cycle.step, row, compared, cycle.forecast, cycle.analysis, cycle.truth))
-            recorder.add_diagnostics(number, time, row)
-            more = compared.learnt_errors, cycle.open_loop, cycle.influence
-            recorder.add_readings(number, compared.readings, compared.live, compared.scores, *more)
-            if recorder.stores(number):
-                recorder.add_estimate("forecast", number, time, cycle.forecast)
-                recorder.add_estimate("analysis", number, time, cycle.analysis)
-                if cycle.truth is not None:
-                    recorder.add_truth(number, time, cycle.truth)
 
     def step(self, end: float) -> Step:
         progress, source, number = self.progress, self.setup.source, self.progress.cycles
@@ -247,6 +226,8 @@ class Cycler:
 
     def take_news(self, step: Step, when: str = "") -> int:
         """Log the step's warnings and failed members, and return the number of those."""
+        if not (step.warnings or self.forecaster.failures):
+            return 0
         speaks = self.setup.ranks.world.is_root
         failures, self.forecaster.failures = self.forecaster.failures, {}
         self.progress.add_warnings(step.warnings, step.end, speaks, when)
@@ -255,7 +236,7 @@ class Cycler:
 
     def _watch(self, step: Step, compared: Comparison, forecast: Estimate, analysis: Estimate) -> None:
         """Look for what an analysis may have done wrong."""
-        idle = not np.count_nonzero(compared.scores[1])
+        idle = not (compared.scores[1, 0] or compared.scores[1].any())
         if idle and not self.ensemble.slabs.anyone(forecast.spread.any() or analysis.spread.any()):
             step.warn(
                 "no spread",

@@ -2,10 +2,7 @@ import json
 
 import h5py
 import numpy as np
-import pytest
 
-import pda
-from pda.engine import cycle
 from pda.parallel.groups import spread_over
 from tests.own_models import as_arguments, twin
 from tests.support import assert_same_bits, launch
@@ -21,16 +18,6 @@ def test_one_two_three_and_nine_ranks_give_identical_bytes(tmp_path):
     experiments["failures"] = {**twin("UnluckyBatch", members=16), "failures": {"max_share": 0.5}}
     experiments["failures"]["twin"]["model"] = {"share": 0.0}
     assert_same_bits(experiments, tmp_path, ranks=(1, 2, 3, 9))
-
-
-@pytest.mark.parametrize("more", [{}, {"filter.name": "sir"}, {"forecast.leads": [1.0], "smoother.lag": 2}])
-def test_cycles_that_wait_to_be_stored_give_the_same_files_as_those_that_do_not(more, tmp_path, monkeypatch):
-    overrides, found = {"checkpoint.every": 7, "output.report": False, **more}, []
-    for most in (1, 5):
-        monkeypatch.setattr(cycle, "_MOST_WAITING", most)
-        result = pda.run_experiment(twin(end=17.0), tmp_path / str(most), overrides=overrides)
-        found.append((result.summary | {"seconds": 0}, (tmp_path / str(most) / "result.nc").read_bytes()))
-    assert found[0] == found[1] and found[0][0]["cycles"] == 17
 
 
 def test_a_users_parallel_model_gives_the_same_result_on_any_number_of_ranks_a_member(tmp_path):

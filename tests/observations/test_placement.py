@@ -171,3 +171,11 @@ def test_a_long_correlation_on_a_torus_is_still_a_covariance():
 def test_a_correlation_that_cannot_be_is_refused(grid, z, vertical, words):
     with pytest.raises(pda.InputError, match=words):
         correlations(grid, [[0.0, 0], [360, 0]], z, length=5.0, vertical=vertical)
+
+
+@pytest.mark.parametrize("indices", [[2, 3, 4], [1, 4, 7], [7, 4, 1], [3, 3], [0, 2, 5], [6]])
+def test_readings_by_index_are_a_copy_of_those_values_however_they_are_spaced(indices):
+    field, states = pda.Field("state", size=8), np.arange(16.0).reshape(2, 8)
+    readings = Readings.of(len(indices), index=indices)
+    predicted = PointOperator(readings, Layout([field]), {field.name: field}, None, ALONE)(states)
+    assert np.array_equal(predicted, states[:, indices]) and not np.shares_memory(predicted, states)

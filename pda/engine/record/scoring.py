@@ -38,10 +38,10 @@ class Scorer:
         if not (count := len(compared.used)):
             return {}
         batch, columns, predicted = compared.whole, compared.columns, compared.gaussian
-        errors = batch.errors
+        errors, rows = batch.errors, predicted.local[:, columns]
         if errors.diagonal and compared.believed is not compared.errors:
             errors = Diagonal(compared.believed[columns])
-        misfits = errors.whiten(predicted.local[:, columns] - batch.values)
+        misfits = _whitened(rows, batch.values, errors.std) if errors.diagonal else errors.whiten(rows - batch.values)
         chi2, log_determinant = chi_square(predicted.alongside(misfits), forecast.weights)
         total, squares, crps = _sum_innovations(compared.readings.value, compared.used, compared.scores[:, columns])
         return {
@@ -118,6 +118,16 @@ def _root_means(sums: Floats, counts: Floats, scores: int) -> Floats:
             found[field + 1, k], total = sqrt(sums[field, k] / counts[field + 1]), total + sums[field, k]
         found[0, k] = sqrt(total / counts[0])
     return found
+
+
+@njit(cache=True, error_model="numpy")
+def _whitened(predicted: Floats, values: Floats, errors: Floats) -> Floats:
+    """(predicted − values) / errors in one pass."""
+    misfits = np.empty(predicted.shape)
+    for i in range(len(predicted)):
+        for j in range(predicted.shape[1]):
+            misfits[i, j] = (predicted[i, j] - values[j]) / errors[j]
+    return misfits
 
 
 @njit(cache=True)

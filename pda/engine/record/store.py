@@ -69,7 +69,6 @@ class Store:
         return Cycler(self._setup, ensemble, Progress(**manifest["state"]["progress"]), memory, to_disk=True)
 
     def flush(self, cycler: Cycler, status: str = "running") -> None:
-        cycler.catch_up()
         cycler.recorder.history.flush(self.folder, cycler.progress.cycles)
         if not self._has_header:
             self._world.on_root(lambda: cycler.recorder.header().write(self.folder))
