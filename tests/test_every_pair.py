@@ -6,9 +6,10 @@ import h5py
 import numpy as np
 import pytest
 
+import pda
 from pda.filters.registry import FILTERS
 from pda.models.registry import MODELS
-from tests.support import launch
+from tests.support import assert_same_bits, launch
 
 CYCLES = 10
 CHANNEL = {
@@ -83,3 +84,24 @@ def test_ten_cycles_on_one_rank_are_five_on_three_and_five_on_two_for_every_filt
         assert whole.read_bytes() == parts.read_bytes(), name
         with h5py.File(whole) as result:
             assert all(np.isfinite(values[()]).all() for values in result["ensemble"].values()), name
+
+
+class Ramp:
+    """A model with no time."""
+
+    fields, tunable, slope = [pda.Field("y", pda.Grid(12))], ("slope",), 0.0
+
+    def forward(self, rng):
+        return self.slope * np.arange(12.0)
+
+
+def test_every_filter_fits_a_model_with_no_time_alike_on_one_rank_and_on_three(tmp_path):
+    """The exact posterior of the slope is 0.89 ± 0.33, and its prior 0 ± 1."""
+    (tmp_path / "r.csv").write_text("x,value\n4,4\n7,7\n11,11\n")
+    tables = {"model": {"name": "tests.test_every_pair:Ramp"}, "parameters": {"slope": {"spread": 1.0}}}
+    tables |= {"observations": {"file": str(tmp_path / "r.csv"), "error": 4.8}, "output": {"report": False}}
+    local = {name: {"localization": {"half_width": 30.0}} for name in ("letkf", "local_pf")}
+    assert_same_bits({name: tables | {"filter": {"name": name, **local.get(name, {})}} for name in FILTERS}, tmp_path)
+    for name in FILTERS.keys() - {"none"}:
+        with h5py.File(tmp_path / "on1" / name / "result.nc") as result:
+            assert result["analysis/slope_mean"][-1] == pytest.approx(0.89, abs=0.33), name

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 import pda
 from pda import InputError
+from pda.filters.registry import FILTERS
 from pda.models.fire import Fire2D
 from pda.numerics.fronts import travel
 from tests.support import assert_same_bits, launch
@@ -210,7 +211,9 @@ def test_a_wind_that_turns_is_not_learnt_as_the_fires_own_pace(tmp_path):
     assert grown[:16].sum() > 2 * grown[29:].sum() > 0
 
 
-@pytest.mark.parametrize("name", ["none", "enkf", "morphing"])
-def test_other_filters_run_it(tmp_path, name):
-    tables = experiment(write(tmp_path / "fire.geojson", eastward(3))) | {"ensemble": {"size": 6}}
-    assert pda.run_experiment(tables | {"filter": {"name": name}})["forecast/burn_probability"][0, 20, 8] == 1
+@pytest.mark.parametrize("name", FILTERS)
+def test_every_filter_runs_it(tmp_path, name):
+    tables = experiment(write(tmp_path / "fire.geojson", eastward(3)), nx=12, dx=300.0) | {"ensemble": {"size": 6}}
+    local = {"localization": {"half_width": 800.0}} if name in ("letkf", "local_pf") else {}
+    chances = pda.run_experiment(tables | {"filter": {"name": name, **local}})["forecast/burn_probability"]
+    assert chances[:, 6, 2] == pytest.approx(1) and (chances[:, 0, 11] == 0).all() and np.isfinite(chances).all()

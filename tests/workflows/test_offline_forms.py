@@ -99,7 +99,14 @@ def test_own_predictions_give_the_analysis_by_hand(analyze, form):
 
 @pytest.mark.parametrize(
     "keys",
-    [["filter.name=auto"], ["filter.name=enkf", LOCAL], ["observations.batch_size=3", "filter.inflation=adaptive"]],
+    [
+        ["filter.name=auto"],
+        ["filter.name=enkf", LOCAL],
+        ["observations.batch_size=3", "filter.inflation=adaptive"],
+        ["filter.name=ienkf", "observations.function=square"],
+        ["filter.name=ienkf", LOCAL],
+        ["filter.name=mlef", "observations.function=square"],
+    ],
 )
 def test_predictions_that_pda_could_have_made_change_nothing(analyze, keys):
     assert analyze(*keys) == 0
