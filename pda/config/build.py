@@ -95,7 +95,7 @@ def build(document: Document, settings: Experiment, ranks: Ranks, closing: ExitS
     if settings.time.forecast_every and settings.time.end is None:
         raise InputError("it spaces the forecast past the readings; set time.end too.", "time.forecast_every")
     settings = with_calibration(settings, simulator, source, can)
-    check_whole_record(settings, method, given_name)
+    check_whole_record(settings, method, given_name, simulator.description.is_timeless)
     fitted_cycles, fitted_until = fitted_part(settings.calibration, source, options.window)
     calibrations = (settings.calibration.iterations or 0) if settings.calibration else 0
     problem = sized(min(source.most, options.batch_size or source.most))

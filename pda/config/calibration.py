@@ -27,7 +27,7 @@ def check_timeless(settings: Experiment, simulator: Simulator) -> None:
         raise InputError(f"{simulator.description.title} has `forward`, and so no time; remove this.", key)
 
 
-def check_whole_record(settings: Experiment, method: Filter, name: str) -> None:
+def check_whole_record(settings: Experiment, method: Filter, name: str, is_timeless: bool) -> None:
     """Refuse what needs a filter's analyses, if a calibration with no ``until`` leaves none."""
     if settings.calibration is None or settings.calibration.until is not None:
         return
@@ -39,10 +39,10 @@ def check_whole_record(settings: Experiment, method: Filter, name: str) -> None:
         "output.impact": (settings.output.impact, "no analyses are left to follow the readings from"),
         STATIC: (static and static.key == STATIC, "no analyses are left for it to act in"),
     }
+    instead = ", or set calibration.until, to calibrate on the first part and filter the rest" * (not is_timeless)
     for key, reason in ((key, reason) for key, (given, reason) in asked.items() if given):
         raise InputError(
-            f"a calibration has seen the whole record, so {reason}. Remove this, or set calibration.until, to "
-            "calibrate on the first part and filter the rest.",
+            f"a calibration has seen the whole record, so {reason}. Remove this{instead}.",
             key,
         )
     require("calibration", method.abilities, name)

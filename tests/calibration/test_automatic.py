@@ -197,6 +197,11 @@ def test_noise_that_all_gauges_share_counts_once():
     assert found["mean"] == pytest.approx(values.mean(), abs=0.08) and found["spread"] == pytest.approx(0.25, rel=0.3)
 
 
+def test_the_calibration_that_auto_makes_unasked_refuses_what_needs_analyses():
+    with pytest.raises(pda.InputError, match=r"output.impact: a calibration has seen .* Remove this\.$"):
+        pda.run_experiment(line(), overrides={"output.impact": True})
+
+
 @pytest.mark.parametrize("key", ["time.end", "calibration.until", "smoother.lag"])
 def test_a_model_with_no_time_refuses_what_needs_one(key):
     with pytest.raises(pda.InputError, match="Line has `forward`, and so no time"):
