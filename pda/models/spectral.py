@@ -9,7 +9,7 @@ import numpy as np
 from pda.numerics.arrays import Floats
 from pda.numerics.compiled import njit
 from pda.numerics.fft import to_modes, to_values
-from pda.numerics.lanes import HALF, helper, space, store
+from pda.numerics.lanes import FEW, helper, space, store
 from pda.numerics.lanes import load_unfused as load
 
 
@@ -18,21 +18,21 @@ def advance(states: Floats, factors: Floats, turns: Floats, count: int) -> Float
 
     ``factors`` are the scheme's six, without their i, each twice for each mode; ``turns`` are exp(−2πik/size).
     """
-    return _advance(states, factors, turns, count, space(4 * (states.shape[1] + 2)))
+    return _advance(states, factors, turns, count, space(2 * (states.shape[1] + 2)))
 
 
 @njit(cache=True)
 def _advance(states: Floats, factors: Floats, turns: Floats, count: int, room: Floats) -> Floats:
     (members, size), found = states.shape, np.empty(states.shape)
-    work = room[: 8 * (size + 2) * HALF].reshape(8, -1)
-    for first in range(0, members, HALF):
-        for lane in range(HALF):
+    work = room[: 8 * (size + 2) * FEW].reshape(8, -1)
+    for first in range(0, members, FEW):
+        for lane in range(FEW):
             for j in range(size):
-                work[0, j * HALF + lane] = states[min(first + lane, members - 1), j]
+                work[0, j * FEW + lane] = states[min(first + lane, members - 1), j]
         _steps(work, factors, turns, count)
-        for lane in range(min(HALF, members - first)):
+        for lane in range(min(FEW, members - first)):
             for j in range(size):
-                found[first + lane, j] = work[0, j * HALF + lane]
+                found[first + lane, j] = work[0, j * FEW + lane]
     return found
 
 
@@ -50,28 +50,28 @@ def _steps(work: Floats, factors: Floats, turns: Floats, count: int) -> None:
         _combine(halfway, modes, midway, at_a, trial)
         _nonlinear(trial, at_b, values, spare, turns)
         for k in range(len(whole)):
-            i = k * HALF
+            i = k * FEW
             store(trial, i, halfway[k] * load(a, i) + midway[k] * (2 * load(at_b, i) - load(at_start, i)))
         _nonlinear(trial, trial, values, spare, turns)
         for k in range(len(whole)):
-            i = k * HALF
+            i = k * FEW
             change = first[k] * load(at_start, i) + middle[k] * (load(at_a, i) + load(at_b, i))
             store(modes, i, whole[k] * load(modes, i) + (change + last[k] * load(trial, i)))
     found, _ = to_values(modes, values, spare, turns)
-    for i in range(0, len(values), HALF):
+    for i in range(0, len(values), FEW):
         store(values, i, load(found, i))
 
 
 @helper
 def _combine(a: Floats, x: Floats, b: Floats, y: Floats, out: Floats) -> None:
     for k in range(len(a)):
-        store(out, k * HALF, a[k] * load(x, k * HALF) + b[k] * load(y, k * HALF))
+        store(out, k * FEW, a[k] * load(x, k * FEW) + b[k] * load(y, k * FEW))
 
 
 @helper
 def _nonlinear(modes: Floats, out: Floats, values: Floats, spare: Floats, turns: Floats) -> None:
     """i times the modes of u². ``out`` may be ``modes``."""
     values, spare = to_values(modes, values, spare, turns)
-    for i in range(0, len(values) - 2 * HALF, HALF):
+    for i in range(0, len(values) - 2 * FEW, FEW):
         store(values, i, load(values, i) * load(values, i))
     to_modes(values, spare, out, turns, 1j)

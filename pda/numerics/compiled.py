@@ -1,10 +1,10 @@
-"""numba's ``njit``, with pda's own cache and a leaner compiler.
+"""numba's ``njit``, with pda's own cache, and parts of kernels that are compiled only once.
 
 Both build on numba's internals. Where those differ, kernels are compiled in numba's own way, and in every run.
 """
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext, suppress
+from contextlib import suppress
 from functools import cache
 from typing import Any
 
@@ -17,7 +17,6 @@ def njit(function: Callable[..., Any] | None = None, *, cache: bool = False, **o
     def compiled(function: Callable[..., Any]) -> Any:
         dispatcher = numba.njit(**options)(function)
         with suppress(Exception):  # no source file, or a numba whose internals differ
-            _compile_leanly(dispatcher)
             if cache:
                 from pda.numerics.kernel_cache import KernelCache
 
@@ -27,24 +26,6 @@ def njit(function: Callable[..., Any] | None = None, *, cache: bool = False, **o
         return dispatcher
 
     return compiled if function is None else compiled(function)
-
-
-def _compile_leanly(dispatcher: Any) -> None:
-    compile_usually = dispatcher._compiler.compile
-
-    def compile_leanly(*signature: Any) -> Any:
-        with _lean():
-            return compile_usually(*signature)
-
-    dispatcher._compiler.compile = compile_leanly
-
-
-def _lean() -> AbstractContextManager[None]:
-    try:
-        from pda.numerics.lean_compiler import lean
-    except (ImportError, AttributeError, KeyError):
-        return nullcontext()
-    return lean()
 
 
 def _link_as_part(dispatcher: Any, options: dict[str, Any]) -> None:

@@ -1,4 +1,4 @@
-"""A real FFT of eight short rows at once, for compiled code. The size is a power of two.
+"""A real FFT of four short rows at once, for compiled code. The size is a power of two.
 
 Arrays are flat, with the rows side by side in the lanes, so a row's bits do not depend on its lane. A mode's real
 part is followed by its imaginary one. ``turns`` are exp(−2πik/size) for each mode. Call these from helpers only: they
@@ -9,7 +9,7 @@ from typing import Any
 
 from pda.numerics.arrays import Floats
 from pda.numerics.compiled import njit
-from pda.numerics.lanes import HALF, helper, store
+from pda.numerics.lanes import FEW, helper, store
 from pda.numerics.lanes import load_unfused as load
 
 _inlined = njit(inline="always")
@@ -78,13 +78,13 @@ def _by_fours(source: Floats, target: Floats, turns: Floats, sign: float, run: i
 
 @_inlined
 def _get(array: Floats, at: int) -> tuple[Any, Any]:
-    return load(array, 2 * at * HALF), load(array, (2 * at + 1) * HALF)
+    return load(array, 2 * at * FEW), load(array, (2 * at + 1) * FEW)
 
 
 @_inlined
 def _put(array: Floats, at: int, real: Any, imaginary: Any) -> None:
-    store(array, 2 * at * HALF, real)
-    store(array, (2 * at + 1) * HALF, imaginary)
+    store(array, 2 * at * FEW, real)
+    store(array, (2 * at + 1) * FEW, imaginary)
 
 
 @_inlined

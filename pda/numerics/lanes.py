@@ -1,6 +1,6 @@
 """Numbers side by side in the CPU's vector registers, as values of compiled kernels.
 
-``load`` gives LANES of them, ``load_unfused`` HALF and ``load_few`` FEW. They take + − * / with each other and with
+``load`` gives LANES of them, ``load_few`` and ``load_unfused`` FEW. They take + − * / with each other and with
 plain numbers, lane by lane. LLVM splits them into whatever registers the CPU has, so a kernel is vectorized as it is
 written, on any CPU. Places count through a contiguous array of floats as if it were flat, and are not checked.
 """
@@ -19,7 +19,7 @@ from pda.numerics.arrays import Floats
 from pda.numerics.compiled import njit
 from pda.numerics.registers import COLUMNS, data_of, line_at, repeated
 
-LANES, HALF, FEW = COLUMNS, COLUMNS // 2, 4
+LANES, FEW = COLUMNS, 4
 
 _intrinsic: Any = intrinsic  # callers leave out the first argument, which its stubs do not know
 
@@ -120,7 +120,7 @@ def _function(name: str) -> Any:
 
 
 load, load_few, full, full_few = _loader(LANES), _loader(FEW), _filler(LANES), _filler(FEW)
-load_unfused = _loader(HALF, fused=False)  # their products are rounded before they are added, on any CPU
+load_unfused = _loader(FEW, fused=False)  # their products are rounded before they are added, on any CPU
 root, magnitude = _function("sqrt"), _function("fabs")
 
 

@@ -1,13 +1,10 @@
 """The cache of compiled code: cold, shared, damaged and unwritable."""
 
-import gc
-
-import numba
 import numpy as np
 import pytest
 
 from pda.numerics.compiled import njit
-from pda.numerics.lanes import HALF, load_unfused, store
+from pda.numerics.lanes import FEW, load_unfused, store
 from tests.support import launch
 
 MODULE = """
@@ -69,11 +66,11 @@ def test_kernels_run_without_what_the_cache_builds_on(tmp_path, lack, files):
 def test_unfused_lanes_round_each_product_as_numpy_does():
     @njit
     def product_less(values):
-        store(values, 0, load_unfused(values, 0) * load_unfused(values, HALF) - load_unfused(values, 2 * HALF))
+        store(values, 0, load_unfused(values, 0) * load_unfused(values, FEW) - load_unfused(values, 2 * FEW))
 
-    a, b = np.random.default_rng(0).random((2, HALF))
+    a, b = np.random.default_rng(0).random((2, FEW))
     product_less(values := np.concatenate([a, b, a * b]))
-    assert not values[:HALF].any()  # a fused one would leave the product's rounding error
+    assert not values[:FEW].any()  # a fused one would leave the product's rounding error
 
 
 def test_a_part_serves_kernels_and_python_and_is_compiled_once_for_all_constants():
@@ -88,20 +85,6 @@ def test_a_part_serves_kernels_and_python_and_is_compiled_once_for_all_constants
     assert twice(np.array([7.0])) == 13
     assert not shifted.signatures  # the kernel took a twin with no wrapper
     assert shifted(np.array([3.0]), 1) == 4
-
-
-@pytest.mark.filterwarnings("ignore:First-class function")
-def test_a_users_own_kernels_are_compiled_as_numba_does_even_after_one_of_ours_failed():
-    def total(count):
-        return np.ones(count).sum() + max(count, 2.5)
-
-    assert njit(total)(3) == 6
-    with pytest.raises(numba.TypingError):
-        njit(total)("three")
-    assert gc.isenabled()
-
-    theirs = numba.njit("float64(int64)")(total)  # it links the parts that ours left as text
-    assert numba.njit(lambda functions: functions[0](4) + functions[1](1))((theirs, numba.njit(total))) == 11.5
 
 
 def test_a_kernel_that_is_compiled_may_call_one_from_the_cache(tmp_path):
