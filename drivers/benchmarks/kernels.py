@@ -159,7 +159,7 @@ def local_races(rng: Rng) -> Iterator[Race]:
             return pda.analyze(*given, filter="letkf", grid=grid, localization=near).members
 
         def by_lapack(letkf: Any = letkf) -> Floats:
-            with patch.object(local_transform, "transform_tiles", lambda _, tiles, *rest: np.arange(tiles.layers[-1])):
+            with patch.object(local_transform, "transform_tiles", lambda _, given: np.arange(given.tiles.layers[-1])):
                 return letkf()
 
         files = "series, local_transform" if error == 1 else "tridiagonal, local_matrices"

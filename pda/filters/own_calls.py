@@ -49,8 +49,10 @@ class Calls:
                         for lane, predicted, innovation in tapered_readings(table, row_of[readings[run]], tapers[run]):
                             changes[start + lane] = self._matrix(predicted, innovation)
                             counts[start + lane] = len(innovation)
+                    reached = np.array(counts) > 0
+                    changes[~reached] = 0
                     self._to_changes(changes, counts)
-                    pending.add(np.array(counts) > 0, *domain_values(lines[first : last + 1], numbers, columns))
+                    pending.add(reached, *domain_values(lines[first : last + 1], numbers, columns))
 
     def _check_finite(self, innovation: Floats) -> None:
         if not np.isfinite(innovation).all():

@@ -21,9 +21,11 @@ _KINDS, _WANTED = LANES**2, LANES**2 + _CELLS  # a plan has the columns, then th
 
 
 def room_for_changes(count: int, size: int) -> Floats:
-    """(count, N, N), with N rounded up to whole registers."""
+    """(count, N, N), with N rounded up to whole registers. Only what is added by that is set, to zero."""
     side = -(-size // FEW) * FEW
-    return np.zeros((count, side, side))
+    changes = np.empty((count, side, side))
+    changes[:, size:] = changes[:, :, size:] = 0
+    return changes
 
 
 def domain_values(lines: Ints, numbers: Any, columns: Ints) -> tuple[Ints, Ints]:
@@ -112,6 +114,8 @@ def _plan(domains: Ints, values: Ints, edges: Ints, top: int, plan: Ints) -> tup
         if not missing and (across or along):
             kind = _ACROSS if across else _ALONG
         plan[_KINDS + cell] = kind
+        if (kind == _ACROSS and cell & 1 == 0) or (kind == _ALONG and cell & 4 == 0):
+            continue  # its lines of the cache are mostly those of the next cell
         for a in range(FEW - 1 if kind == _ACROSS else 0, FEW):
             for b in range(FEW - 1 if kind == _ALONG else 0, FEW):
                 plan[np.uint64(wanted)] = column = plan[np.uint64(corner + a * LANES + b)]

@@ -4,30 +4,18 @@ With the tapered, scaled predictions Y = U S Vᵀ and the mean misfit d, the sca
 U (I + S²)^(−½) Uᵀ z on the span of U, and the mean moves by −dᵀ V S (I + S²)⁻¹ Uᵀ z.
 """
 
-from typing import Any
-
 import numpy as np
 
 from pda.numerics.arrays import Bools, Floats, Ints
-from pda.numerics.tiles import Sources, Tiles, tapers_of
+from pda.numerics.local_problems import LocalProblems
+from pda.numerics.tiles import tapers_of
 
 _STACK_VALUES = 2**20  # the most that is decomposed at once
 
 
-def decompose_layers(
-    block: Floats,
-    layers: Ints,
-    tiles: Tiles,
-    sources: Sources,
-    readings: Any,
-    starts: Ints,
-    table: Floats,
-    row_of: Any,
-    weights: Floats,
-    scales: Floats,
-    sharp: float,
-) -> None:
-    """The arguments are those of ``transform_tiles``."""
+def decompose_layers(block: Floats, problems: LocalProblems, layers: Ints) -> None:
+    """For the ``layers`` that ``transform_tiles`` left."""
+    tiles, sources, readings, starts, table, row_of, weights, scales, sharp = problems
     owners = np.searchsorted(tiles.layers, layers, side="right") - 1
     for tile in np.unique(owners).tolist():
         edges, kept, tapers = tapers_of(tiles, sources, readings, starts, tile, tile + 1)
@@ -45,19 +33,9 @@ def decompose_layers(
                 block[:, columns[some][moving[some]]] += found[moving[some]].T
 
 
-def decomposed_changes(
-    tiles: Tiles,
-    sources: Sources,
-    readings: Any,
-    starts: Ints,
-    table: Floats,
-    row_of: Any,
-    scales: Floats,
-    sharp: float,
-    tile: int,
-    out: Floats,
-) -> Bools:
+def decomposed_changes(problems: LocalProblems, tile: int, out: Floats) -> Bools:
     """As ``find_changes``, for one tile. C is the increments of the columns of I, as no constant is changed."""
+    tiles, sources, readings, starts, table, row_of, _, scales, sharp = problems
     _, kept, tapers = tapers_of(tiles, sources, readings, starts, tile, tile + 1)
     rows, reached, squares = table[row_of[kept], :-1].T, tapers.any(axis=0), scales**2
     anomalies = np.eye(len(scales)) - squares[:, None] / (squares.sum() or 1.0)

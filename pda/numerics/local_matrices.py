@@ -1,7 +1,6 @@
-"""The matrices of a tile's local analyses, in the form of pda.numerics.tridiagonal, and what they are built from.
+"""The matrices of a tile's local analyses, in the form of pda.numerics.tridiagonal.
 
-Y (N, p) are the scaled anomalies of a tile's readings, d their mean misfits, and D a lane's tapers. ``table`` has the
-row ``row_of[k]`` for reading k. A stratum is the readings at one height with one vertical half-width.
+Y, d and D are as in pda.numerics.local_problems. A stratum is the readings at one height with one vertical half-width.
 """
 
 from typing import Any
@@ -9,7 +8,9 @@ from typing import Any
 import numpy as np
 
 from pda.numerics.arrays import Floats
-from pda.numerics.lanes import LANES, any_below, as_written, full, helper, load, root, store
+from pda.numerics.lanes import LANES, any_below, full, helper, load, root, store
+from pda.numerics.local_problems import LocalProblems, lay_across
+from pda.numerics.many_readings import of_many
 from pda.numerics.registers import ROWS, multiply_rows
 from pda.numerics.tiles import Sources
 from pda.numerics.tridiagonal import row_start
@@ -54,47 +55,17 @@ def sum_strata(matrices: Floats, entries: int, shares: Floats, found: int, out: 
 
 
 @helper
-def lane_traces(table: Floats, row_of: Any, rows: Any, size: int, tapers: Floats, out: Floats) -> float:
-    """Each lane's trace of S; returns the largest, or NaN if one is that."""
-    total, most = full(0.0), 0.0
-    for k in range(len(rows)):
-        total += table[row_of[rows[k]], size + 1] * load(tapers, k * LANES)
-    store(out, 0, total)
-    for j in range(LANES):
-        most = out[j] if out[j] > most or out[j] != out[j] else most
-    return most
-
-
-@helper
-def lay_down(table: Floats, row_of: Any, rows: Any, scales: Floats, predicted: Floats, weighted: Floats) -> None:
-    """A row for each reading, as ``sum_series`` takes them."""
-    as_written()
-    size = len(scales)
-    for k in range(len(rows)):
-        row = np.uint64(row_of[rows[k]])
-        for i in range(size + 1):
-            predicted[k, i] = table[row, i]
-        for i in range(size):
-            weighted[k, i] = scales[i] * scales[i] * table[row, i]
-
-
-@helper
-def lay_across(table: Floats, row_of: Any, rows: Any, scales: Floats, across: Floats) -> None:
-    """Y, and d as a last row."""
-    as_written()
-    size = len(scales)
-    for k in range(len(rows)):
-        row = np.uint64(row_of[rows[k]])
-        for i in range(size):
-            across[i, k] = scales[i] * table[row, i]
-        across[size, k] = table[row, size]
-
-
-@helper
 def of_members(
-    table: Floats, row_of: Any, rows: Any, scales: Floats, tapers: Floats, across: Floats, room: Floats, matrix: Floats
+    problems: LocalProblems, rows: Any, tapers: Floats, across: Floats, room: Floats, many: Any, matrix: Floats
 ) -> None:
-    """Y D Yᵀ, with b = Y D d. A product may run past its row, into the next one before that is written."""
+    """Y D Yᵀ, with b = Y D d. A product may run past its row, into the next one before that is written.
+
+    ``many`` is from ``room_for_many``.
+    """
+    table, row_of, scales = problems.table, problems.row_of, problems.scales
+    if many is not None:  # noqa: SIM102  # numba leaves the branch out only for this test alone
+        if of_many(table, row_of, rows, scales, tapers, many, matrix):
+            return
     size, pieces = len(scales), len(rows) // _PIECE + 1
     for piece in range(pieces):
         first, last = piece * len(rows) // pieces, (piece + 1) * len(rows) // pieces

@@ -16,22 +16,12 @@ import numpy as np
 
 from pda.numerics.arrays import Floats, Ints
 from pda.numerics.lanes import LANES, any_below, full, helper, if_below, kernel, load, space, store
-from pda.numerics.local_matrices import (
-    MOST_RANK,
-    are_even,
-    lane_traces,
-    lay_across,
-    lay_down,
-    of_members,
-    of_readings,
-    stratify,
-    sum_strata,
-)
+from pda.numerics.local_matrices import MOST_RANK, are_even, of_members, of_readings, stratify, sum_strata
+from pda.numerics.local_problems import LocalProblems, lane_traces, lay_across, lay_down
+from pda.numerics.many_readings import COST, MANY, room_for_many
 from pda.numerics.registers import ROWS, multiply_rows
 from pda.numerics.series import chebyshev, sum_series
 from pda.numerics.tiles import (
-    Sources,
-    Tiles,
     add_to_line,
     layer_tapers,
     line_anomalies,
@@ -44,7 +34,7 @@ from pda.numerics.tridiagonal import factor, quadrature, reduce, reflect, row_st
 
 _LEFT, _SERIES, _MEMBERS, _READINGS = range(4)
 _STRATA_VALUES = 2**22  # the most that the strata's matrices hold
-_KEPT_VALUES = 2**16  # of a tile's readings, whose room is kept between calls
+_KEPT_VALUES = 2**18  # of a tile's readings, whose room is kept between calls
 
 
 class _Rules(NamedTuple):
@@ -62,28 +52,13 @@ def _rules() -> _Rules:
     return _Rules(*chebyshev(), *quadrature())
 
 
-def transform_tiles(
-    block: Floats,
-    tiles: Tiles,
-    sources: Sources,
-    readings: Any,
-    starts: Ints,
-    table: Floats,
-    row_of: Any,
-    weights: Floats,
-    scales: Floats,
-    sharp: float,
-) -> Ints:
-    """Returns the layers that are left, since trace S is over ``sharp`` or they are too large.
-
-    ``table[row_of[k]]`` holds reading k's anomalies, its mean and its variance.
-    """
-    size, left = len(block), np.empty(len(tiles.lines), dtype=np.int64)
-    even = are_even(scales)
-    most = 1 << longest(starts).bit_length()
-    room = (_room if most * size <= _KEPT_VALUES else _room.__wrapped__)(size, most, even, len(tiles.heights) > 0)
-    given = tiles, sources, readings, starts, table, row_of, weights, scales
-    return left[: _transform(block, *given, sharp, even, _rules(), room, left)]
+def transform_tiles(block: Floats, problems: LocalProblems) -> Ints:
+    """Returns the layers that are left, since they are too sharp or too large."""
+    size, left = len(block), np.empty(len(problems.tiles.lines), dtype=np.int64)
+    even, vertical, count = are_even(problems.scales), len(problems.tiles.heights) > 0, longest(problems.starts)
+    most, many = 1 << count.bit_length(), room_for_many(size, count) if even else None
+    room = (_room if most * size <= _KEPT_VALUES else _room.__wrapped__)(size, most, even, vertical)
+    return left[: _transform(block, problems, even, _rules(), room, many, left)]
 
 
 @lru_cache(maxsize=2)
@@ -105,24 +80,12 @@ def _room(size: int, most: int, even: bool, vertical: bool) -> tuple[Any, ...]:
 
 @kernel
 def _transform(
-    block: Floats,
-    tiles: Tiles,
-    sources: Sources,
-    readings: Any,
-    starts: Ints,
-    table: Floats,
-    row_of: Any,
-    weights: Floats,
-    scales: Floats,
-    sharp: float,
-    even: bool,
-    rules: _Rules,
-    room: Any,
-    left: Ints,
+    block: Floats, problems: LocalProblems, even: bool, rules: _Rules, room: Any, many: Any, left: Ints
 ) -> int:
     """For each tile: its tapers, and its strata's matrices if they pay. For each of its layers, or with one stratum
     for all at once: the way, and the reduced matrix. For each line: the increments.
     """
+    tiles, sources, readings, starts, table, row_of, weights, scales, sharp = problems
     predicted, weighted, across = room[0]
     horizontal, tapered, roots, seen, anomalies, increments, image, other, scale, shares, traces = room[1]
     (matrix, packed, matrices, bands, scaled), (kept, strata, firsts), pivots = room[2], room[3], room[4]
@@ -143,7 +106,7 @@ def _transform(
                     store(tapered, count * LANES, load(horizontal, k * LANES))
                     count += 1
             own = matrices[stratum * entries * LANES :]
-            of_members(table, row_of, kept[:count], scales, tapered, across, seen, own)
+            of_members(problems, kept[:count], tapered, across, seen, many, own)
         for first in range(low, low + 1 if found == 1 else high):
             last, rows, tapers = high, every, horizontal
             if found != 1:
@@ -154,7 +117,7 @@ def _transform(
                 continue
             for j in range(LANES):
                 width = j + 1 if tiles.values[tiles.lines[first], j] >= 0 else width
-            trace = lane_traces(table, row_of, rows, size, tapers, traces)
+            trace = lane_traces(table, row_of, rows, tapers, traces)
             rung, level = 0, 0
             while rung < len(rules.bounds) and not trace <= rules.bounds[rung]:
                 rung += 1
@@ -162,7 +125,8 @@ def _transform(
                 level += 1
             terms, poles = rules.terms[rung] if rung < len(rules.bounds) else 0, rules.counts[level]
             lines = tiles.lines[last] - tiles.lines[first]
-            way = _cheapest(size, count, width, lines, terms, poles, even, summed) if trace <= sharp else _LEFT
+            share = 1 / 4 if summed else COST if many is not None and count >= MANY else 1.0
+            way = _cheapest(size, count, width, lines, terms, poles, even, share) if trace <= sharp else _LEFT
             if way == _LEFT:
                 for layer in range(first, last):
                     left[count_left] = layer
@@ -177,7 +141,7 @@ def _transform(
                 to_tapers(shares, found, sources.gaussian)
                 sum_strata(matrices, entries, shares, found, matrix)
             elif way == _MEMBERS:
-                of_members(table, row_of, rows, scales, tapers, across, seen, matrix)
+                of_members(problems, rows, tapers, across, seen, many, matrix)
             elif way == _READINGS:
                 lay_across(table, row_of, rows, scales, across)
                 of_readings(across, size, count, tapers, roots, seen, matrix)
@@ -212,8 +176,8 @@ def _transform(
 
 
 @helper
-def _cheapest(size: int, count: int, width: int, lines: int, terms: int, poles: int, even: bool, summed: bool) -> int:
-    """By rough costs, in multiply-adds of whole lanes in a product."""
+def _cheapest(size: int, count: int, width: int, lines: int, terms: int, poles: int, even: bool, share: float) -> int:
+    """By rough costs, in multiply-adds of whole lanes in a product. Forming S takes a ``share`` of its usual cost."""
     way, least = _LEFT, np.inf
     if terms:
         way, least = _SERIES, float(lines * terms * ((2 * count + 3) * (size + 2) + 4 * count + 8 * size))
@@ -222,7 +186,7 @@ def _cheapest(size: int, count: int, width: int, lines: int, terms: int, poles: 
         cost = (0.8 * rank + 20) * rank * rank * ((width + 3) // 4) / 4 + 200 * rank + 10 * poles * rank
         cost += lines * rank * (5 * rank + 9 * poles)
         if other == _MEMBERS:
-            cost += (0.55 * size + 6) * size * (count / 4 if summed else count)
+            cost += (0.55 * size + 6) * size * count * share
         else:
             cost += (0.1 * count + 2 * lines) * count * size
         if cost < least and (even if other == _MEMBERS else count <= (size if even else MOST_RANK)):

@@ -19,9 +19,11 @@ import numpy as np
 from pda.numerics.arrays import Bools, Floats, Ints
 from pda.numerics.lanes import FEW, LANES, full, full_few, helper, kernel, load, load_few, space, store, transposed
 from pda.numerics.local_decomposition import decomposed_changes
-from pda.numerics.local_matrices import are_even, lane_traces, of_members
+from pda.numerics.local_matrices import are_even, of_members
+from pda.numerics.local_problems import LocalProblems, lane_traces
+from pda.numerics.many_readings import room_for_many
 from pda.numerics.registers import ROWS
-from pda.numerics.tiles import Sources, Tiles, layer_tapers, longest, squared_distances, to_tapers
+from pda.numerics.tiles import Tiles, layer_tapers, longest, squared_distances, to_tapers
 from pda.numerics.tridiagonal import factor, quadrature, reduce, reflect, reflect_and_multiply, row_start
 
 _FLOOR = 1e-150  # keeps a falling product of ratios from becoming subnormal, which is slow on some CPUs
@@ -40,59 +42,44 @@ def pays(tiles: Tiles, starts: Ints, scales: Floats) -> bool:
     return as_matrix < by_value + 150 * lines * size
 
 
-def find_changes(
-    tiles: Tiles,
-    sources: Sources,
-    readings: Any,
-    starts: Ints,
-    table: Floats,
-    row_of: Any,
-    scales: Floats,
-    sharp: float,
-    first: int,
-    last: int,
-    out: Floats,
-) -> Bools:
+def find_changes(problems: LocalProblems, first: int, last: int, out: Floats) -> Bools:
     """Put each lane's C in ``out``, for the tiles from ``first`` to ``last``, which have one layer each.
 
-    Returns which lanes some reading reaches; the others' C is not set. The rest is as for ``transform_tiles``.
+    Returns which lanes some reading reaches; the others' C is not set.
     """
-    size, given = len(scales), (tiles, sources, readings, starts, table, row_of, scales)
-    traces = np.full((last - first, LANES), np.inf)
-    if are_even(scales):
-        most = 1 << longest(starts[first : last + 1]).bit_length()
-        _find_changes(*given, sharp, *quadrature(), first, _room(size, most), traces, out)
+    size, sharp, traces = len(problems.scales), problems.sharp, np.full((last - first, LANES), np.inf)
+    if are_even(problems.scales):
+        count = longest(problems.starts[first : last + 1])
+        room = _room(size, 1 << count.bit_length())
+        _find_changes(problems, *quadrature(), first, room, room_for_many(size, count), traces, out)
     for tile in () if traces.max() <= sharp else np.flatnonzero(~(traces <= sharp).all(axis=1)).tolist():
-        traces[tile] = decomposed_changes(*given, sharp, first + tile, out[tile * LANES :][:LANES, :size, :size])
+        traces[tile] = decomposed_changes(problems, first + tile, out[tile * LANES :][:LANES, :size, :size])
     return traces.ravel() != 0
 
 
 @lru_cache(maxsize=1)
 def _room(size: int, most: int) -> tuple[Any, ...]:
     entries, solves = row_start.py_func(size + 1) + ROWS, size * quadrature()[1].shape[2]
-    lanes = most, most, most + size + 1 + ROWS, entries, entries, entries // 4 + 1, 2 * size + 2, 2 * size + 2
+    lanes = (
+        most + ROWS,
+        most + ROWS,
+        most + size + 1 + ROWS,
+        entries,
+        entries,
+        entries // 4 + 1,
+        2 * size + 2,
+        2 * size + 2,
+    )
     across = np.zeros((size + ROWS + 1, most + 8))
     return tuple(map(space, (*lanes, solves, solves))), across, np.empty(most, dtype=np.int32)
 
 
 @kernel
 def _find_changes(
-    tiles: Tiles,
-    sources: Sources,
-    readings: Any,
-    starts: Ints,
-    table: Floats,
-    row_of: Any,
-    scales: Floats,
-    sharp: float,
-    counts: Ints,
-    poles: Floats,
-    first: int,
-    room: Any,
-    traces: Floats,
-    out: Floats,
+    problems: LocalProblems, counts: Ints, poles: Floats, first: int, room: Any, many: Any, traces: Floats, out: Floats
 ) -> None:
-    """It leaves the tiles in which one of the ``traces`` of S is over ``sharp``."""
+    """It leaves the tiles in which one of the ``traces`` of S is too sharp."""
+    tiles, sources, readings, starts, table, row_of, _, scales, sharp = problems
     (horizontal, both, spare, matrix, root, packed, bands, scaled, pivots, ratios), across, kept = room
     size = len(scales)
     for number in range(len(traces)):
@@ -103,12 +90,12 @@ def _find_changes(
         rows, tapers = every, horizontal
         if len(tiles.heights):
             rows, tapers = kept[: layer_tapers(tiles.heights, tile, sources, every, horizontal, kept, both)], both
-        trace, level = lane_traces(table, row_of, rows, size, tapers, traces[number]), 0
+        trace, level = lane_traces(table, row_of, rows, tapers, traces[number]), 0
         if not 0 < trace <= sharp:
             continue
         while level + 1 < len(counts) and trace > 1 << level:
             level += 1
-        of_members(table, row_of, rows, scales, tapers, across, spare, matrix)
+        of_members(problems, rows, tapers, across, spare, many, matrix)
         reduce(matrix, size, LANES, bands, packed, spare)
         store(spare, 0, full(1.0))
         factor(bands, size, spare, poles[level, 0], counts[level], scaled, pivots)

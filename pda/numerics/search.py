@@ -56,7 +56,12 @@ def _corners(places: Floats, scaled: Scaling) -> Floats:
 
 def _stacked(numbers: Ints, heights: Floats | None, places: Ints, domains: Ints) -> tuple[Ints, Floats, Ints, Any]:
     """The rest of Tiles, from the first value of each place and of each domain."""
-    sizes, layers = _lengths(domains, len(numbers)), np.arange(-(-len(places) // LANES) + 1)
+    layers = np.arange(-(-len(places) // LANES) + 1)
+    if heights is None and len(places) == len(numbers):  # each place has one value
+        values = np.full((layers[-1], LANES), -1, dtype=np.int32)
+        values.ravel()[: len(numbers)] = numbers
+        return layers, np.empty((0, LANES)), layers, values
+    sizes = _lengths(domains, len(numbers))
     if heights is None:
         place, levels = np.arange(len(places)), np.empty((0, LANES))
         layer, tallest = place // LANES, np.maximum.reduceat(sizes, place[::LANES])

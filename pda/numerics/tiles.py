@@ -80,7 +80,8 @@ def squared_distances(points: Floats, tile: int, sources: Sources, rows: Any, ou
         total, kind = full(0.0), sources.kinds[rows[k]]
         for axis in range(axes):
             gap = magnitude(load(points, (tile * axes + axis) * LANES) - sources.places[rows[k], axis])
-            gap = if_below(sources.periods[axis] - gap, gap, sources.periods[axis] - gap, gap)
+            if sources.periods[axis] < np.inf:
+                gap = if_below(sources.periods[axis] - gap, gap, sources.periods[axis] - gap, gap)
             gap = if_below(0.0, gap, gap * sources.ratios[kind, axis], 0.0)
             total += gap * gap
         store(out, k * LANES, total)

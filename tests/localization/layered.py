@@ -135,6 +135,9 @@ def check_ranks(world):
         ocean, table = Ocean(shape, size=5), {"half_width": 4.0}
         found, expected = (ocean.analysed("letkf", table, comm, weight_spacing=spacing) for comm in (world, ALONE))
         assert np.array_equal(found, expected), shape
+    for ocean in (Ocean("floor", size=5), Ocean(size=20, count=1200)):  # the second has many readings
+        found, expected = (ocean.analysed("letkf", table, comm, inflation=1.1) for comm in (world, ALONE))
+        assert np.array_equal(found, expected), ocean.count
     found, expected = (Sea().analysed("letkf", BY_KIND, comm, weight_spacing=0.4) for comm in (world, ALONE))
     assert np.array_equal(found, expected)
     for shape in ("grid", "points"):

@@ -6,11 +6,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import pda
-from pda.filters.kalman.parts import interpolated_update
+from pda.filters.base import Step
+from pda.filters.kalman.parts import interpolated_update, local_update
 from pda.filters.localization import Localization
+from pda.filters.registry import build_filter
 from pda.numerics import local_weights
 from pda.numerics.column_products import add_changes, room_for_changes
 from pda.parallel.matrix import indices
+from pda.parallel.streams import Streams
 from tests.localization.layered import BY_KIND, USUAL, Ocean, Sea
 from tests.localization.test_depth import COLUMNS, letkf_by_value
 
@@ -66,6 +69,35 @@ def test_weighted_members_in_deep_columns_and_on_the_lattice(lightest, spacing):
         errors = sea.error / np.sqrt(tapers[column, near])
         expected = pda.analyze(sea.members, sea.values[near], errors, sea.picked[near], weights=weights).members
         np.testing.assert_allclose(found[:, column], expected[:, column], atol=1e-8)
+
+
+@pytest.mark.parametrize("spacing", [None, 0.5])
+@pytest.mark.parametrize("agreed", [False, True])
+@pytest.mark.parametrize("settings", [COLUMNS, {**COLUMNS, "kinds": {"S": {"fields": ["T"], "half_width": 6.0}}}])
+def test_deep_columns_are_inflated_by_their_matrix_where_readings_reach(settings, agreed, spacing, monkeypatch):
+    calls, inflate = [], local_update._inflate
+    monkeypatch.setattr(local_update, "_inflate", lambda *given: calls.append(1) or inflate(*given))
+    sea, weights = Ocean("floor"), np.linspace(0.1, 1, 9) / 4.95
+    if agreed:  # those readings then move nothing, and still reach
+        sea.members[:, sea.picked[sea.places[:, 0] > 3]] = 0.1
+    plain, found = (
+        sea.analysed("letkf", settings, weights=weights, weight_spacing=spacing, inflation=i) for i in (1, 1.2)
+    )
+    reached = sea.tapers(settings).any(axis=1)
+    np.testing.assert_allclose(found, plain + 0.2 * reached * (plain - weights @ plain), atol=1e-12)
+    assert calls and np.array_equal(found[:, ::17], sea.members[:, ::17])
+
+
+def test_deep_columns_are_inflated_where_any_batch_reaches():
+    sea, step = Ocean(), Step(Streams(1), None)
+    batches, ensembles = [sea.batch(sea.places[:, 0] > 4), sea.batch(sea.places[:, 0] <= 4)], []
+    for inflation in (1, 1.2):
+        ensembles.append(sea.ensemble())
+        build_filter({"name": "letkf", "localization": COLUMNS, "inflation": inflation}).assimilate(
+            ensembles[-1], batches, step
+        )
+    (plain, found), reached = (each.local for each in ensembles), sea.tapers(COLUMNS).any(axis=1)
+    np.testing.assert_allclose(found, plain + 0.2 * reached * (plain - plain.mean(axis=0)), atol=1e-12)
 
 
 def test_weights_between_two_nodes_are_the_mean_of_theirs():

@@ -36,13 +36,15 @@ class Lattice:
         if self._vertical:
             self._steps = np.append(self._steps, spacing * like.sources.ratios[:, 3].min())
             self._extent, self._offsets = np.append(self._extent, 1), np.vstack([self._offsets, np.zeros(LANES, int)])
+        self._corners = np.indices((2,) * len(self._steps)).reshape(len(self._steps), -1).T
         self._readings: dict[bytes, Any] = {}
         self._around: dict[int, tuple[Tiles, Around]] = {}
         self._room = _KEPT_BYTES
 
     def around(self, tiles: Tiles) -> Around:
         """The patches that some tiles need. For each lane of their layers: the corners of its cell, as nodes that
-        count through those patches, and the corners' shares in a linear interpolation.
+        count through those patches, and the corners' shares in a linear interpolation. Along each axis the even
+        node comes first, so that a node is the same corner of all its cells.
         """
         if (known := self._around.get(id(tiles))) is None:
             known = tiles, self._find_around(tiles)
@@ -53,15 +55,16 @@ class Lattice:
     def _find_around(self, tiles: Tiles) -> Around:
         places = self._coordinates(tiles) / self._steps[:, None]
         cells = np.floor(places)
-        beyond, shares = np.nan_to_num(places - cells), np.ones((1, places.shape[1]))
-        for share in beyond:
+        odd = cells / 2 > np.floor(cells / 2)
+        shares = np.ones((1, places.shape[1]))
+        for share in np.fmax(np.abs(places - (cells + odd)), 0):  # that of the odd node; 0 for NaN
             shares = (shares[:, None] * np.array([1 - share, share])).reshape(-1, len(share))
         first, which = _distinct_rows(cells.T)
-        corners = np.stack(np.unravel_index(np.arange(len(shares)), (2,) * len(cells)), axis=1)
-        patches, within = np.divmod((cells.T[first, None] + corners).reshape(-1, len(cells)), self._extent)
+        corners = (cells.T[first, None] + (self._corners ^ odd.T[first, None])).reshape(-1, len(cells))
+        patches, within = np.divmod(corners, self._extent)
         first, numbers = _distinct_rows(patches)
-        lanes = np.ravel_multi_index(tuple(np.nan_to_num(within).astype(int).T), self._extent)
-        nodes = (LANES * numbers + lanes).reshape(-1, len(corners))[which]
+        lanes = np.ravel_multi_index(tuple(np.fmax(within, 0).astype(int).T), self._extent)
+        nodes = (LANES * numbers + lanes).reshape(-1, len(shares)).take(which, axis=0)
         return [patch.tobytes() for patch in patches[first] + 0.0], nodes, np.ascontiguousarray(shares.T)
 
     def near(self, patches: list[bytes]) -> NearTiles:

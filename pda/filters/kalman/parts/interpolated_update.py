@@ -16,9 +16,8 @@ from pda.filters.kalman.parts.local_update import LocalUpdate
 from pda.filters.localization.block import NearTiles
 from pda.filters.localization.lattice import Lattice
 from pda.filters.localization.pending import PendingChanges
-from pda.filters.subspace import SHARP
-from pda.numerics.arrays import Floats, Ints
-from pda.numerics.column_products import domain_values, room_for_changes
+from pda.numerics.arrays import Bools, Floats, Ints
+from pda.numerics.column_products import room_for_changes
 from pda.numerics.lanes import LANES
 from pda.numerics.local_weights import find_changes
 from pda.numerics.mixing import add_mixed, mix
@@ -67,17 +66,14 @@ class InterpolatedUpdate(LocalUpdate):
         return len(near.tiles.values) > _SHALLOW * near.tiles.layers[-1]
 
     def _move_values(self, block: Floats, near: NearTiles, group: Any) -> None:
-        values, edges = domain_values(near.tiles.lines, near.tiles.values, np.arange(block.shape[1]))
         for first, nodes, shares in self._corners(near, group):
-            add_mixed(block, self._changes, nodes, shares, values, edges[first:])
+            add_mixed(block, near.tiles, first, self._changes, nodes, shares, self.weights)
 
-    def _add_matrices(self, pending: PendingChanges, near: NearTiles, group: Any, columns: Ints) -> None:
-        values, edges = domain_values(near.tiles.lines, near.tiles.values, columns)
-        for start, nodes, shares in self._corners(near, group):
+    def _matrices(self, pending: PendingChanges, near: NearTiles, group: Any) -> Iterator[tuple[Floats, Bools]]:
+        for _, nodes, shares in self._corners(near, group):
             for first, last in pending.runs(len(nodes), 1):
-                mix(self._changes, nodes[first:last], shares[first:last], pending.room(last - first))
-                own = edges[start + first : start + last + 1]
-                pending.add(np.ones(last - first, dtype=bool), values[own[0] : own[-1]], own - own[0])
+                mix(self._changes, nodes[first:last], shares[first:last], changes := pending.room(last - first))
+                yield changes, np.ones(last - first, dtype=bool)
 
     def _corners(self, near: NearTiles, group: Any) -> Iterator[tuple[int, Ints, Floats]]:
         """Runs of domains whose nodes are all at hand: the first one's number, the nodes' places, and their shares."""
@@ -99,9 +95,9 @@ class InterpolatedUpdate(LocalUpdate):
         kept = self._kept
         kept.update({(lattice, patch): kept.pop((lattice, patch)) for patch in patches if (lattice, patch) in kept})
         if new := [patch for patch in patches if (lattice, patch) not in kept]:
-            given = *lattice.near(new), self.table, self.row_of, self.scales, SHARP
+            problems = self._problems(lattice.near(new))
             for number, patch in enumerate(new):
                 place = kept[lattice, patch] = self._free.pop() if self._free else kept.pop(next(iter(kept)))
                 out = self._changes[place * LANES :][:LANES]
-                out[~find_changes(*given, number, number + 1, out)] = 0
+                out[~find_changes(problems, number, number + 1, out)] = 0
         return [kept[lattice, patch] for patch in patches]

@@ -12,7 +12,7 @@ import numpy as np
 
 from pda.filters.base import Step
 from pda.filters.inflation import Reach, present_reach, relaxation_factors
-from pda.filters.kalman.parts.update import Update, apply
+from pda.filters.kalman.parts.update import Inflatable, Update, apply
 from pda.numerics.arrays import Floats
 from pda.numerics.rotation import random_rotation
 from pda.numerics.transforms import inflated_and_rotated
@@ -66,6 +66,8 @@ def apply_and_inflate(
             piece += anomalies
         return block
 
+    if isinstance(update, Inflatable) and rotation is None and relaxation is None:
+        return ensemble.map_places(update.inflated(factor, reach, of_block))
     return (ensemble.map_places if local or callable(update) else ensemble.map_blocks)(of_block)
 
 

@@ -1,15 +1,18 @@
 """An analysis as a value, so that it can share one pass over the ensemble with inflation and rotation."""
 
+from abc import abstractmethod
 from collections.abc import Callable
 from functools import wraps
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 from pda.filters.base import Filter, Problem, Step
+from pda.filters.inflation import Reach
 from pda.filters.localization import Localization
 from pda.numerics.arrays import Floats
 from pda.observations.batch import Batch
 from pda.parallel.ensemble import Ensemble
 from pda.parallel.matrix import BlockFunction
+from pda.parallel.places import InPlace
 
 if TYPE_CHECKING:
     from pda.filters.localization.neighbourhood import Neighbourhood
@@ -18,6 +21,14 @@ Update: TypeAlias = BlockFunction | tuple[Floats, Floats | None] | None
 """What ``map_places`` or ``add_combination`` takes; None if nothing is left to do."""
 
 Method = TypeVar("Method", bound=Filter)
+
+
+class Inflatable(InPlace):
+    """An update that can make an inflation a part of its own work on some blocks."""
+
+    @abstractmethod
+    def inflated(self, factor: float, reach: Reach, otherwise: BlockFunction) -> BlockFunction:
+        """This update, and then an inflation where ``reach`` is above 0. ``otherwise`` does both to other blocks."""
 
 
 def apply(update: Update, ensemble: Ensemble) -> None:
