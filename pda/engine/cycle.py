@@ -228,10 +228,10 @@ class Cycler:
         """Log the step's warnings and failed members, and return the number of those."""
         if not (step.warnings or self.forecaster.failures):
             return 0
-        speaks = self.setup.ranks.world.is_root
+        speaks, clock = self.setup.ranks.world.is_root, self.setup.source.clock
         failures, self.forecaster.failures = self.forecaster.failures, {}
-        self.progress.add_warnings(step.warnings, step.end, speaks, when)
-        self.progress.add_failures(failures.values(), step.end, speaks, when)
+        self.progress.add_warnings(step.warnings, step.end, clock, speaks, when)
+        self.progress.add_failures(failures.values(), step.end, clock, speaks, when)
         return len(failures)
 
     def _watch(self, step: Step, compared: Comparison, forecast: Estimate, analysis: Estimate) -> None:

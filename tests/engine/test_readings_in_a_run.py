@@ -112,3 +112,9 @@ def test_correlated_errors_skip_a_missing_reading_and_give_the_kalman_update(tmp
 def test_an_observation_function_is_applied_to_each_member(tmp_path, function, exact):
     result = run(tmp_path, "time,index,value\n0,1,1\n", filter__name="none", observations__function=function)
     assert result["observations/forecast_mean"][0] == pytest.approx(exact(result.members[:, 1]).mean())
+
+
+@pytest.mark.parametrize(("time", "told"), [("1.5", "the time 1.5"), ("2024-03-02", "2024-03-02 00:00:00 UTC")])
+def test_a_warning_gives_its_time_as_the_readings_do(tmp_path, caplog, time, told):
+    run(tmp_path, f"time,index,value\n{time},0,5\n", Still())
+    assert f"at {told}: the ensemble has no spread" in caplog.text
