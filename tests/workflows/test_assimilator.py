@@ -47,10 +47,20 @@ def loop(rows, comm):
 exact = np.exp(-((members[:, 1] - 0.5) ** 2 + (members[:, 2] - 0.1) ** 2) / 2)
 alone, together = loop(members, None), loop(np.array_split(members, comm.size)[comm.rank], comm)
 assert np.allclose(alone[0], exact / exact.sum()) and all(np.array_equal(alone[0], other) for other in together)
+
+# auto keeps a vector in slabs, which the file must have whole.
+fields, wide = [pda.Field("h", pda.Grid(600))], np.random.default_rng(1).normal(size=(7, 600))
+spread, alone = pda.Assimilator("auto", fields=fields, comm=comm), pda.Assimilator("auto", fields=fields)
+for value in (2.0, -2.0, 2.0):
+    spread.analyze(np.array_split(wide, comm.size)[comm.rank], [value] * 3, 1.0, [50, 300, 550])
+    alone.analyze(wide, [value] * 3, 1.0, [50, 300, 550])
+spread.save("auto.h5")
+(again := pda.Assimilator("auto", fields=fields)).restore("auto.h5")
+assert np.array_equal(*(each.analyze(wide, [1.0] * 3, 1.0, [50, 300, 550]).members for each in (alone, again)))
 """
 
 
-def test_weights_carry_on_alike_on_any_ranks(tmp_path):
+def test_weights_and_what_auto_has_learnt_carry_on_alike_on_any_ranks(tmp_path):
     assert launch("-c", _LOOP, ranks=3, cwd=tmp_path).returncode == 0
 
 
