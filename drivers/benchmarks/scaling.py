@@ -5,6 +5,7 @@ ranks. jobs/ has the script that measures the real curve on a cluster.
 """
 
 import sys
+from argparse import ArgumentParser
 from math import ceil, log2, pi
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -43,10 +44,10 @@ def ring(size: int, members: int, stride: int, cycles: int = 2, name: str = "etk
 
 
 def growth(study: Study) -> list[dict[str, Any]]:
-    """Ten times n and ten times m together, which bounds the cost of either alone. Each side is a median of 3."""
+    """Ten times n and ten times m together, which bounds the cost of either alone. Each side is a median."""
     size, rows = 2000 if study.quick else 100_000, []
     for name, keys in list(FILTERS.items())[: 2 if study.quick else None]:
-        sizes = (size, 10 * size) * (1 if study.quick else 3)
+        sizes = (size, 10 * size) * (1 if study.quick else study.arguments.repeats)
         runs = [workload("run", experiment=ring(n, 32, 20, 3, name, **keys), warm_up=1) for n in sizes]
         small, large = (sorted(runs[side::2], key=lambda run: run["cpu"])[len(runs) // 4] for side in (0, 1))
         ratios = {"time": large["cpu"] / small["cpu"], "memory": large["peak_bytes"] / small["peak_bytes"]}
@@ -90,11 +91,12 @@ def formula(size: int, members: int, readings: int, ranks: int, near: float | No
     It is an ETKF's, or with the readings ``near`` a rank an LETKF's.
     """
     share, local = members / ranks, near is not None
-    messages, numbers = (
-        TREES[local] * ceil(log2(ranks)) + 1 + (2 + local) * (ranks - 1),
-        (members - share) * (near or 0),
-    )
-    for width, inward, back, joined in ((size, 3, 1, 2), (readings, 3 - local, 0, 4)):
+    # A rank that writes takes in a mean, a spread and its slab of the truth. On up to three ranks the last is one of
+    # them, and takes in the whole truth instead: to advance it, and to write it.
+    gathered, slabs = (4, 0) if ranks <= 3 else (2, 1)
+    messages = TREES[local] * ceil(log2(ranks)) + slabs + (gathered + local) * (ranks - 1)
+    numbers = (members - share) * (near or 0) + slabs * size / ranks
+    for width, inward, back, joined in ((size, 3, 1, gathered), (readings, 3 - local, 0, 4)):
         blocks = Blocks(members, width, ranks)
         slab = blocks.slab(0).stop
         rounds = ceil(slab / blocks.round_width)
@@ -102,20 +104,21 @@ def formula(size: int, members: int, readings: int, ranks: int, near: float | No
             messages += (2 * rounds + 2 * ceil(rounds / 2)) * (ranks - 1)
         else:
             messages += rounds * (inward * (ranks - 1) + back * (min(ranks, blocks.count) - 1))
-        numbers += inward * (members - share) * slab + (back * share + joined) * (width - slab) + back * slab
+        numbers += inward * (members - share) * slab + (back * share + joined) * (width - slab)
     return messages, 8 * (numbers + (3 - 2 / ranks) * readings + (2 - local) * (members + 1) ** 2)
 
 
 def traffic(study: Study) -> list[dict[str, Any]]:
     size, members, ocean, rows = 65_536, 64, Ocean(64, 8, 2, 4.0), []
-    for ranks in (2, 4) if study.quick else (2, 4, 8, 16, 32, 64):
-        for name, experiment, expected in (
-            ("etkf", ring(size, members, 4), formula(size, members, size // 4, ranks)),
-            ("3-D letkf", ocean.experiment(members), formula(size, members, ocean.readings, ranks, ocean.near(ranks))),
+    experiments = {"etkf": ring(size, members, 4), "3-D letkf": ocean.experiment(members)}
+    for ranks in (2, 4) if study.quick else study.arguments.ranks:
+        counted = workload("traffic", ranks, **experiments)
+        for name, expected in (
+            ("etkf", formula(size, members, size // 4, ranks)),
+            ("3-D letkf", formula(size, members, ocean.readings, ranks, ocean.near(ranks))),
         ):
-            counted = workload("traffic", ranks, experiment=experiment)
             formulas = {"formula messages": expected[0], "formula bytes": round(expected[1])}
-            rows.append({"filter": name, "ranks": ranks, **counted, **formulas})
+            rows.append({"filter": name, "ranks": ranks, **counted[name], **formulas})
     study.records("Received by the busiest rank in one cycle (n = 65536, N = 64)", rows)
     return rows
 
@@ -149,9 +152,17 @@ def projection(study: Study) -> list[dict[str, Any]]:
     return rows
 
 
+PARTS = {part.__name__: part for part in (growth, traffic, projection)}
+
+
+def options(parser: ArgumentParser) -> None:
+    parser.add_argument("--only", choices=PARTS, help="one part of the study")
+    parser.add_argument("--repeats", type=int, default=3, help="of each run whose growth is timed")
+    parser.add_argument("--ranks", nargs="+", type=int, default=[2, 4, 8, 16], help="on which messages are counted")
+
+
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (growth, traffic, projection)}
-    this = Study(__doc__, lambda parser: parser.add_argument("--only", choices=parts, help="one part of the study"))
+    this = Study(__doc__, options)
     with others_asleep(this):
         if this.is_root:
-            this.save({name: part(this) for name, part in parts.items() if this.arguments.only in (None, name)})
+            this.save({name: part(this) for name, part in PARTS.items() if this.arguments.only in (None, name)})

@@ -85,7 +85,12 @@ def product(size: int, members: int, repeats: int) -> dict[str, Any]:
     return {"seconds": float(np.median(seconds)), "accuracy": None}
 
 
-def traffic(experiment: dict[str, Any]) -> dict[str, Any]:
+def traffic(**experiments: dict[str, Any]) -> dict[str, Any]:
+    """Of each experiment, in one job: starting many ranks takes longer than the runs."""
+    return {name: _received(experiment) for name, experiment in experiments.items()}
+
+
+def _received(experiment: dict[str, Any]) -> dict[str, int]:
     """What the busiest rank receives in the last cycle of a run, if all goes by messages, as between nodes."""
     shared.FEWEST_VALUES = np.inf
     counts: list[tuple[int, int]] = []
