@@ -10,6 +10,7 @@ from pydantic import NonNegativeFloat, PositiveFloat
 
 from pda.errors import InputError
 from pda.models.chaotic import MAX_SIZE, Chaotic, ChaoticSettings
+from pda.models.spectral import advance
 from pda.numerics.arrays import Floats
 from pda.settings import validate
 from pda.state.fields import Field
@@ -60,7 +61,7 @@ class KuramotoSivashinsky(Chaotic):
         return _etdrk4(self._wave[None], self.length, viscosity, step, ceil(_SPIN_UP / step))[0]
 
     def integrate(self, states: Floats, step: float, count: int) -> Floats:
-        if not np.ndim(self.viscosity):
+        if isinstance(self.viscosity, float) or not np.ndim(self.viscosity):
             return _etdrk4(states, self.length, self.viscosity, step, count)
         each = zip(states[:, None], np.ravel(self.viscosity).tolist(), strict=True)  # each has a scheme of its own
         return np.vstack([_etdrk4(row, self.length, viscosity, step, count) for row, viscosity in each])
@@ -69,8 +70,6 @@ class KuramotoSivashinsky(Chaotic):
 def _etdrk4(states: Floats, length: float, viscosity: float, step: float, count: int) -> Floats:
     size = states.shape[1]
     if size <= _COMPILED_SIZE and size.bit_count() == 1:
-        from pda.models.spectral import advance
-
         return advance(states, *_real_coefficients(size, length, viscosity, step), count)
     return _with_numpy(states, length, viscosity, step, count)
 

@@ -9,22 +9,20 @@ import numpy as np
 from pda.numerics.arrays import Floats
 from pda.numerics.compiled import njit
 from pda.numerics.fft import to_modes, to_values
-from pda.numerics.lanes import FEW, helper, space, store
+from pda.numerics.lanes import FEW, helper, store
 from pda.numerics.lanes import load_unfused as load
 
 
+@njit(cache=True)
 def advance(states: Floats, factors: Floats, turns: Floats, count: int) -> Floats:
     """Rows of states after ``count`` steps.
 
     ``factors`` are the scheme's six, without their i, each twice for each mode; ``turns`` are exp(−2πik/size).
     """
-    return _advance(states, factors, turns, count, space(2 * (states.shape[1] + 2)))
-
-
-@njit(cache=True)
-def _advance(states: Floats, factors: Floats, turns: Floats, count: int, room: Floats) -> Floats:
     (members, size), found = states.shape, np.empty(states.shape)
-    work = room[: 8 * (size + 2) * FEW].reshape(8, -1)
+    room = np.empty(8 * (size + 2) * FEW + 8)
+    start = -np.int64(room.ctypes.data) % 64 // 8  # of a cache line
+    work = room[start : start + len(room) - 8].reshape(8, -1)
     for first in range(0, members, FEW):
         for lane in range(FEW):
             for j in range(size):

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from pda.numerics.arrays import Floats, Ints
+from pda.numerics.whitening import to_misfits
 from pda.observations.covariance import Diagonal, ErrorCovariance
 from pda.observations.readings import Readings
 from pda.parallel.ensemble import Ensemble
@@ -100,11 +101,11 @@ class Batch:
         predicted = self.predict(ensemble)
         if not self.picks:
             return predicted.alongside(self.errors.whiten(predicted.local - self.values))
-        predicted.local -= self.values  # picked values are a fresh copy, and a large one is slow to make again
-        if not self.errors.diagonal:
-            return predicted.alongside(self.errors.whiten(predicted.local))
-        predicted.local /= self.errors.std
-        return predicted
+        if self.errors.diagonal:  # picked values are a fresh copy, and a large one is slow to make again
+            to_misfits(predicted.local, self.values, self.errors.std)
+            return predicted
+        predicted.local -= self.values
+        return predicted.alongside(self.errors.whiten(predicted.local))
 
     def tempered(self, share: float) -> "Batch":
         """The batch with R divided by ``share``: several whose shares sum to 1 tell what this one does."""

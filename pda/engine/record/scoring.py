@@ -13,6 +13,7 @@ from pda.engine.setup import Setup
 from pda.filters.base import Step
 from pda.numerics.arrays import Bools, Floats, Ints
 from pda.numerics.compiled import njit
+from pda.numerics.whitening import to_misfits
 from pda.observations.covariance import Diagonal
 from pda.parallel.ensemble import Ensemble
 from pda.parallel.slabs import Slabs
@@ -41,7 +42,10 @@ class Scorer:
         errors, rows = batch.errors, predicted.local[:, columns]
         if errors.diagonal and compared.believed is not compared.errors:
             errors = Diagonal(compared.believed[columns])
-        misfits = _whitened(rows, batch.values, errors.std) if errors.diagonal else errors.whiten(rows - batch.values)
+        if errors.diagonal:
+            to_misfits(misfits := rows.copy(), batch.values, errors.std)
+        else:
+            misfits = errors.whiten(rows - batch.values)
         chi2, log_determinant = chi_square(predicted.alongside(misfits), forecast.weights)
         total, squares, crps = _sum_innovations(compared.readings.value, compared.used, compared.scores[:, columns])
         return {
@@ -118,16 +122,6 @@ def _root_means(sums: Floats, counts: Floats, scores: int) -> Floats:
             found[field + 1, k], total = sqrt(sums[field, k] / counts[field + 1]), total + sums[field, k]
         found[0, k] = sqrt(total / counts[0])
     return found
-
-
-@njit(cache=True, error_model="numpy")
-def _whitened(predicted: Floats, values: Floats, errors: Floats) -> Floats:
-    """(predicted − values) / errors in one pass."""
-    misfits = np.empty(predicted.shape)
-    for i in range(len(predicted)):
-        for j in range(predicted.shape[1]):
-            misfits[i, j] = (predicted[i, j] - values[j]) / errors[j]
-    return misfits
 
 
 @njit(cache=True)
