@@ -42,7 +42,8 @@ class Kept:
 @dataclass(frozen=True, eq=False)
 class Result:
     """``summary`` is the content of summary.json. ``members`` are this rank's final members, as rows, and
-    ``weights`` those of all members. ``result["analysis/depth_mean"]`` is any variable of result.nc by its path.
+    ``weights`` those of all members. ``result["analysis/depth_mean"]`` is any variable of result.nc by its path, and
+    ``list(result)`` gives the paths.
     """
 
     summary: dict[str, Any]
@@ -64,10 +65,14 @@ class Result:
     def __getitem__(self, path: str) -> Floats:
         with self.record() as record:
             if (found := record.get(path)) is None:
-                groups = [name for name in record if hasattr(record[name], "keys")]
-                known = [*record, *(f"{group}/{name}" for group in groups for name in record[group])]
-                raise KeyError(f"the result has no {path!r}. {suggest(path, known)}")
+                raise KeyError(f"the result has no {path!r}. {suggest(path, list(self))}")
             return found if isinstance(found, np.ndarray) else found[()]
+
+    def __iter__(self) -> Iterator[str]:
+        with self.record() as record:
+            groups = [name for name in record if hasattr(record[name], "keys")]
+            paths = [name for name in record if name not in groups]
+            return iter([*paths, *(f"{group}/{name}" for group in groups for name in record[group])])
 
     @contextmanager
     def record(self) -> Iterator[Any]:

@@ -68,3 +68,5 @@ def test_a_result_shows_its_verdict_and_gives_its_stations_by_date(tmp_path, sto
         result.stations("C")
     with pytest.raises(KeyError, match="forecast/state_mean"):
         result["forecast/state_men"]
+    assert "forecast/state_mean" in result and "forecast/state_men" not in result
+    assert all(isinstance(result[path], np.ndarray | np.generic) for path in result)
