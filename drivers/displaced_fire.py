@@ -24,7 +24,7 @@ FIGURES = ("rmse", "fire_line_error_m", "model_runs", "moved", "cpu_seconds")
 
 def run(study: Study, data: str, method: str, seed: int) -> list[float]:
     """The FIGURES: the temperature's error over all analyses, and the members' fire lines' after the last."""
-    cells, members, cycles = (40, 12, 1) if study.quick else (80, 32, 3)
+    cells, members, cycles = (40, 12, 1) if study.quick else (study.arguments.cells, 32, 3)
     dx, began = SIDE / cells, time.process_time()
     model = EXPERIMENT["model"] | {"nx": cells, "dx": dx, "front_scale": dx / 4, "step": dx / 2}
     changes = {"seed": seed, "model": model, "ensemble.size": members, "time.end": 60.0 * cycles, "filter.name": method}
@@ -44,9 +44,14 @@ def run(study: Study, data: str, method: str, seed: int) -> list[float]:
     return [float(rmse), float(np.nan_to_num(misses, nan=SIDE / 4).mean()), runs, moved, seconds]
 
 
+def add_arguments(parser: Any) -> None:
+    parser.add_argument("--cells", type=int, default=80, help="along each side; the example has 250")
+    parser.add_argument("--seeds", type=int, default=5, help="how many seeds")
+
+
 def main() -> None:
-    study = Study(__doc__)
-    seeds = study.seeds(5)
+    study = Study(__doc__, add_arguments)
+    seeds = study.seeds(study.arguments.seeds)
     jobs = [(data, method, seed) for data in DATA for method in METHODS for seed in seeds]
     found = np.reshape(study.map(lambda job: run(study, *job), jobs), (len(DATA), len(METHODS), len(seeds), -1))
     results: dict[str, Any] = {"seeds": len(seeds)}
