@@ -7,7 +7,7 @@ work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
 cd "$work"
 "${PYTHON:-python3}" -m venv env
-export PATH="$work/env/bin:$PATH"
+export PATH="$work/env/bin:$PATH" PDA_DATA=${PDA_DATA:-$checkout/../shared/data}
 unset PYTHONPATH PYTHONDONTWRITEBYTECODE # only what is imported gets byte-compiled, and only once
 
 case "${1:-wheel}" in
