@@ -23,7 +23,8 @@ FEWEST_VALUES: float = 2**18  # in a rank's slab; fewer do not repay the set-up
 _PADDING = 8  # rows whose length is a power of two collide in the cache
 
 Back: TypeAlias = Literal["drop", "replace", "add"]
-# Blocks that are replaced take long, and each meeting waits for the slowest rank; the others gain more from the cache.
+# Blocks that are replaced take long, and each meeting waits for the slowest rank. Those that are only read ask for
+# little room, and use as much as there is.
 _LONGER: dict[Back, int] = {"drop": 1, "replace": 4, "add": 1}
 _SPACES: WeakKeyDictionary[Communicator, Floats | None] = WeakKeyDictionary()
 
@@ -59,38 +60,35 @@ def shared_rounds(
 
     A piece is one contiguous block; or, to ``add``, a whole round in rows that are longer by _PADDING.
     """
-    for runs in blocks.rounds(_LONGER[back]):
-        pairs = [
-            pair
-            for row, run in zip(space, runs, strict=True)
-            for pair in _our_share(local[:, run], _pieces(row, run, size, blocks, back), owned)
-        ]
+    room = (space.shape[1] // size - _PADDING) // blocks.round_width
+    longer = room if back == "drop" else _LONGER[back]
+    length = longer * blocks.round_width + _PADDING
+    chunks = [row[: size * length].reshape(size, length) for row in space]
+    sent_to = [rank for rank in range(comm.size) if rank != comm.rank or back == "add"]
+    for runs in blocks.rounds(longer):
+        pairs = [(local[:, runs[r]], chunks[r][owned, : runs[r].stop - runs[r].start]) for r in sent_to]
         for ours, rows in pairs:
             rows[...] = ours
         comm.meet()
-        mine = runs[comm.rank]
-        pieces = [piece for alike, _ in _pieces(space[comm.rank], mine, size, blocks, back) for piece in alike]
-        yield from zip(pieces, [mine] if back == "add" else blocks.inside(mine), strict=True)
+        if back == "add":
+            yield chunks[comm.rank], runs[comm.rank]
+        else:
+            yield from _blocks(chunks[comm.rank], runs[comm.rank], local, owned, blocks, back)
         comm.meet()
-        if back != "drop":
-            for ours, rows in pairs:
-                land(rows, ours, back == "add")
-            comm.meet()  # the next round may be laid out otherwise
+        for ours, rows in pairs if back != "drop" else ():
+            land(rows, ours, back == "add")
+    if back != "drop":
+        comm.meet()  # the next transposition may be laid out otherwise
 
 
-def _pieces(row: Floats, run: slice, size: int, blocks: Blocks, back: Back) -> list[tuple[Floats, int]]:
-    """A rank's ``row`` of the space as stacks (pieces, size, length), each with the columns that its pieces hold."""
-    width = run.stop - run.start
-    if back == "add":
-        return [(row[: size * (blocks.round_width + _PADDING)].reshape(1, size, -1), width)]
-    count, rest = divmod(width, blocks.step)
-    whole = row[: size * (width - rest)].reshape(count, size, blocks.step)
-    last = row[whole.size : size * width].reshape(min(rest, 1), size, rest)
-    return [(whole, blocks.step), (last, rest)]
-
-
-def _our_share(ours: Floats, stacks: list[tuple[Floats, int]], owned: slice) -> Iterator[tuple[Floats, Floats]]:
-    """Views of this rank's members and of their places in the pieces, so that one copy moves a whole stack."""
-    for stack, width in stacks:
-        part, ours = ours[:, : len(stack) * width], ours[:, len(stack) * width :]
-        yield part.reshape(len(part), len(stack), width), stack[:, owned, :width].swapaxes(0, 1)
+def _blocks(
+    chunk: Floats, run: slice, local: Floats, owned: slice, blocks: Blocks, back: Back
+) -> Iterator[tuple[Floats, slice]]:
+    """Each block is put together in this core's cache: the others' rows from the ``chunk``, and its own as they lie."""
+    for columns in blocks.inside(run):
+        theirs = chunk[:, columns.start - run.start : columns.stop - run.start]
+        parts = theirs[: owned.start], local[:, columns], theirs[owned.stop :]
+        yield (block := np.concatenate(parts, out=np.empty(theirs.shape))), columns
+        if back == "replace":
+            for part, rows in zip(parts, (block[: owned.start], block[owned], block[owned.stop :]), strict=True):
+                part[...] = rows

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 from pda.parallel import blocks
 from pda.parallel.communicator import ALONE
+from pda.parallel.fetch import Fetch
 from pda.parallel.matrix import MemberMatrix
 from pda.parallel.streams import Streams
 from tests.support import launch
@@ -18,6 +19,12 @@ from tests.support import launch
 )
 def test_collectives_agree_with_numpy_and_with_one_rank(ranks, way):
     assert launch(Path(__file__).with_name("matrix_checks.py"), way, ranks=ranks).stdout.count("checked") == ranks
+
+
+@pytest.mark.parametrize("wanted", [np.r_[0:3000, 4990:5000], np.r_[7:2000], np.r_[0:5000:2], np.r_[0:0]])
+def test_fetched_columns_are_those_wanted_in_runs_or_apart(wanted):
+    matrix = MemberMatrix(np.arange(15_000.0).reshape(3, -1), 3, ALONE)
+    assert np.array_equal(Fetch(matrix, wanted)(matrix), matrix.local[:, wanted])
 
 
 @given(st.integers(2, 140), st.integers(1, 700))
