@@ -59,6 +59,7 @@ class Case(NamedTuple):
 ROWS = [
     *(Case(96, 1, error, 8, 20) for error in (1.0, 0.07, 0.005)),
     Case(64, 1, 1.0, 4, 8, half_width=12.5, all_read=True),  # a mean of 1360 readings in reach
+    Case(64, 1, 0.1, 4, 8, half_width=12.5, all_read=True),  # less of each sum can be in single precision
     Case(64, 20, 0.2),
     Case(48, 60, 1.0, 4, 8),
     Case(40, 200, 1.0, 2.7, 5),
@@ -210,7 +211,7 @@ def main(study: Study) -> None:
         "sweep": ("By the number of members", lambda: races(beside_pdaf, SWEEP)),
         "interpolated": (
             "With filter.weight_spacing, beside the exact LETKF (must: 2, goal: 4)",
-            lambda: races(interpolated, [ROWS[0], ROWS[1], ROWS[3], ROWS[4], ROWS[5]]),
+            lambda: races(interpolated, [ROWS[0], ROWS[1], ROWS[3], ROWS[5], ROWS[6]]),
         ),
         "twins": (
             "Twins with filter.weight_spacing (must: within 2%)",

@@ -57,7 +57,7 @@ def find_changes(problems: LocalProblems, first: int, last: int, out: Floats) ->
     return traces.ravel() != 0
 
 
-@lru_cache(maxsize=1)
+@lru_cache(maxsize=4)
 def _room(size: int, most: int) -> tuple[Any, ...]:
     entries, solves = row_start.py_func(size + 1) + ROWS, size * quadrature()[1].shape[2]
     lanes = (

@@ -177,15 +177,29 @@ def _list_tapers(
 
 
 @helper
+def _is_run(block: Floats, values: Any, line: int) -> bool:
+    """Whether a line's values lie side by side, as those of one level do."""
+    as_written()
+    found = values[line, 0] >= 0 and block.strides[1] == block.itemsize
+    for j in range(1, LANES):
+        found &= values[line, j] == values[line, 0] + j
+    return found
+
+
+@helper
 def line_anomalies(block: Floats, values: Any, line: int, weights: Floats, out: Floats) -> None:
     """(N, LANES). Equal members give exactly zero. A lane with no value repeats one that is there."""
-    spare = 0
-    for j in range(LANES):
-        spare = values[line, j] if values[line, j] > spare else spare
-    for j in range(LANES):
-        column = np.uint64(values[line, j] if values[line, j] >= 0 else spare)
+    if _is_run(block, values, line):
         for i in range(len(block)):
-            out[np.uint64(i * LANES + j)] = block[i, column]
+            store(out, i * LANES, load(block[i], values[line, 0]))
+    else:
+        spare = 0
+        for j in range(LANES):
+            spare = values[line, j] if values[line, j] > spare else spare
+        for j in range(LANES):
+            column = np.uint64(values[line, j] if values[line, j] >= 0 else spare)
+            for i in range(len(block)):
+                out[np.uint64(i * LANES + j)] = block[i, column]
     first, shift = load(out, 0), full(0.0)
     for i in range(len(block)):
         shift += weights[i] * (load(out, i * LANES) - first)
@@ -195,7 +209,10 @@ def line_anomalies(block: Floats, values: Any, line: int, weights: Floats, out: 
 
 @helper
 def add_to_line(block: Floats, values: Any, line: int, increments: Floats) -> None:
-    as_written()
+    if _is_run(block, values, line):
+        for i in range(len(block)):
+            store(block[i], values[line, 0], load(block[i], values[line, 0]) + load(increments, i * LANES))
+        return
     for j in range(LANES):
         if values[line, j] >= 0:
             column = np.uint64(values[line, j])

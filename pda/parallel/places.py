@@ -29,7 +29,7 @@ _ROUND_VALUES = 2**19  # a rank takes in about this much at once
 #: A block's set-up costs as much as some 30 columns, so it has at least so many places and values. Columns so deep that
 #: those are over _BLOCK_VALUES come twice as many, for longer runs in memory, up to _DEEP_BLOCK_VALUES.
 _FEWEST_PLACES, _FEWEST_VALUES, _DEEP_BLOCK_VALUES = 128, 256, 2**21
-_LISTED = 2**18  # the widest layout whose blocks' columns are kept
+_LISTED = 2**19  # the widest layout whose blocks' columns are kept
 _SAMPLES = 64  # places by which two grids are told apart; a mistake would cost only time
 
 _KNOWN: WeakKeyDictionary[Layout, dict[tuple[int, int], "Places"]] = WeakKeyDictionary()

@@ -23,7 +23,7 @@ from pda.parallel.communicator import ALONE
 from pda.parallel.matrix import shares
 from pda.state.fields import Field
 
-_PIECE = 2**15  # values
+_LARGE = 2**20  # values of members, past which a second pass over them is not in the cache
 
 Operator: TypeAlias = Ints | tuple[Callable[[Floats], Floats], Any]
 """The indices that h picks; or else h on rows of states, and its derivative if that is known."""
@@ -116,29 +116,15 @@ def checked_members(members: ArrayLike, in_place: bool) -> Floats:
     local = _numbers(members, "members", (2,))
     if in_place and not (local is members and local.flags.c_contiguous and local.flags.writeable):
         raise InputError("in_place needs members to be a writeable float64 array in C order.")
-    if in_place or not local.flags.c_contiguous:
+    if in_place or not local.flags.c_contiguous or local.size < _LARGE:
         finite = is_finite(kept := local if in_place else np.array(local, order="C"))
     else:
-        finite = _copy_if_finite(local.ravel(), (kept := _aligned(local.size).reshape(local.shape)).ravel())
+        from pda.numerics.checked_copy import checked_copy
+
+        kept, finite = checked_copy(local)
     if not finite:
         raise InputError("members holds values that are not finite.")
     return kept
-
-
-def _aligned(count: int) -> Floats:
-    """From the start of a line of the cache, so that fewer runs of values straddle two."""
-    room = np.empty(count + 8)
-    return room[-room.ctypes.data % 64 // 8 :][:count]
-
-
-def _copy_if_finite(source: Floats, target: Floats) -> bool:
-    """As ``is_finite``, of each piece while it is in the cache."""
-    squares = 0.0
-    with np.errstate(over="ignore", invalid="ignore"):
-        for first in range(0, len(source), _PIECE):
-            (piece := target[first : first + _PIECE])[...] = source[first : first + _PIECE]
-            squares += piece.dot(piece)
-    return bool(np.isfinite(squares) or np.isfinite(target).all())
 
 
 def checked_size(shapes: list[tuple[int, ...]], one_is_enough: bool) -> int:
