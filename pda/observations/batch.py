@@ -68,6 +68,7 @@ class Batch:
             heights=stacked([batch.heights for batch in batches], np.nan),
             kinds=stacked([batch.kinds for batch in batches], -1),
             kind_names=batches[0].kind_names,
+            relative_error=batches[0].relative_error,
         )
 
     def part(self, rows: Ints) -> "Batch":
@@ -82,6 +83,7 @@ class Batch:
             heights=heights,
             kinds=kinds,
             kind_names=self.kind_names,
+            relative_error=self.relative_error,
         )
 
     def without(self, rows: Ints) -> "Batch":

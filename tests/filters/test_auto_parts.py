@@ -222,6 +222,7 @@ def test_a_relative_error_weighs_a_reading_twice_the_forecast_as_one_of_half_of_
     batch = Batch(np.array([20.0, 5.0]), Diagonal(np.array([2.0, 0.5])), lambda states: states, relative_error=0.1)
     high, low = (batch.values - 10) / stated_errors(batch, np.full(2, 10.0))
     assert high == pytest.approx(-low) and high == pytest.approx(np.log(2) / 0.1, rel=0.03)
+    assert stated_errors(Batch.join([batch, batch]).without([0, 1]), np.full(2, 10.0))[0] == pytest.approx(10 / high)
 
 
 def test_one_flood_that_is_followed_is_not_called_divergence():
