@@ -132,7 +132,7 @@ def experiment(case, folder, days=DAYS):
     members = rng.uniform(1, 3, (3 if "three_members" in case else 5, 1))
     members = members + 0.4 * np.sin(np.arange(size) + 3 * members) + 0.2 * rng.random((len(members), size))
     np.save(folder / "past.npy", np.cos(np.arange(size) / 5 + np.arange(4)[:, None]))
-    members[1, 0] += (60 if "auto" in case else 1000) * ("failure" in case)  # auto's calibration runs their mean
+    members[1, 0] += 1000 * ("failure" in case)
     np.save(folder / "members.npy", members)
     method = next((name for name in FILTERS if name in case), "etkf")
     tables = {

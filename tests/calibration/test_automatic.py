@@ -206,3 +206,30 @@ def test_the_calibration_that_auto_makes_unasked_refuses_what_needs_analyses():
 def test_a_model_with_no_time_refuses_what_needs_one(key):
     with pytest.raises(pda.InputError, match="Line has `forward`, and so no time"):
         pda.run_experiment(line(), overrides={key: 1})
+
+
+class Fragile:
+    """Its first value becomes the parameter. It cannot take a wild state."""
+
+    size, tunable, level = 40, ("level",), 0.0
+
+    def initial(self, rng):
+        return rng.standard_normal(self.size)
+
+    def advance(self, state, t0, t1, rng):
+        if np.abs(state).max() > 100:
+            raise ValueError("wild")
+        return np.append(self.level, state[1:])
+
+
+def test_one_wild_first_state_does_not_fail_every_member(tmp_path):
+    members = np.random.default_rng(0).standard_normal((32, 40))
+    members[3, 5] = 1e5
+    np.save(tmp_path / "members.npy", members)
+    readings = pd.DataFrame({"time": [1.0, 2.0, 3.0, 4.0], "index": 0, "value": 0.7})
+    tables = {"model": Fragile(), "ensemble": {"file": tmp_path / "members.npy"}, "calibration": {}, **AUTO}
+    tables |= {"observations": {"file": readings, "error": 0.1}, "parameters": {"level": {"spread": 1.0}}}
+    result = pda.run_experiment(tables)
+    assert result["analysis/level_mean"][-1] == pytest.approx(0.7, abs=0.02)
+    assert result["analysis/level_spread"][-1] == pytest.approx(0.05, rel=0.3)
+    assert "mean first state" in [warning["topic"] for warning in result.summary["warnings"]]

@@ -83,8 +83,18 @@ class Automatic:
             return self._begin_tempering()
         anchors = np.hstack([parameters, state]) if is_joint else parameters
         self._keep(searched=[count, anchors.shape[1] - count], noisy_state=[not is_joint])
+        try:
+            predicted = self._first_pass(self._at(anchors, anchors))
+        except RunError:
+            if is_joint or not state.shape[1]:
+                raise
+            self.step.warn(
+                "mean first state",
+                "the model failed from the mean of the members' first states, as it may if one of them is wild. So "
+                "the calibration tempers each member from its own, which finds parameters less surely than its search.",
+            )
+            return self._begin_tempering()
         self.found.update(method="search", unknowns=anchors.shape[1])
-        predicted = self._first_pass(self._at(anchors, anchors))
         self._plan_search(Search.begin(anchors, predicted, self.passes.target))
 
     # The search.
