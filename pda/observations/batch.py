@@ -78,7 +78,7 @@ class Batch:
             self.values[rows],
             Diagonal(self.errors.std[rows]),
             lambda states: self.observe(states)[:, rows],
-            self.positions[rows],
+            self.positions[rows] if len(self.positions) else self.positions,
             readings=None if self.readings is None else self.readings[rows],
             heights=heights,
             kinds=kinds,
