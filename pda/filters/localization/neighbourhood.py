@@ -27,7 +27,7 @@ MAX_PAIRS = 50_000_000  # of readings near each other; building their tapers tak
 KEPT_BYTES = 2**27  # of the lists of one set of places on one rank; the rest are searched for anew
 KEPT_TILES = 2**23  # bytes; tiles are larger than the lists, and are laid out anew in a twentieth of an analysis's time
 #: Beside members of over _LARGE bytes a rank, the lists take only this share as much, if distances are straight:
-#: those are searched anew in at most a fifth of a cycle's time.
+#: those are quick to search anew, and add a fifth to a half to a cycle of few members.
 _LARGE, _LISTS_SHARE = 2**26, 1 / 16
 _RUN = 1024  # readings whose neighbours are found at once
 
